@@ -1,0 +1,182 @@
+//! The same API for programs without an async runtime. Each method is its namesake in the crate's root.
+
+use std::path::Path;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use es2_access::block_on;
+use serde::de::DeserializeOwned;
+
+use crate::runner::Runner;
+use crate::{
+    AsOf, Batch, BatchOutcome, Description, Error, Expr, Import, ImportReport, Isolation, Key, Options, Result, Row,
+    Schema, Selector,
+};
+
+/// Writes methods that wait for their async namesakes, and wrap the result if there is a `=> wrap`.
+macro_rules! twins {
+    ($of:ident: $(fn $name:ident $([$($generics:tt)*])? (($($receiver:tt)+) $this:ident $(, $argument:ident: $type:ty)*) -> $output:ty $(=> $wrap:expr)?;)*) => {$(
+        #[doc = concat!("See [`", stringify!($of), "::", stringify!($name), "`](crate::", stringify!($of), "::", stringify!($name), ").")]
+        pub fn $name $(<$($generics)*>)? ($this: $($receiver)+ $(, $argument: $type)*) -> Result<$output> {
+            block_on($this.0.$name($($argument),*))$(.map($wrap))?
+        }
+    )*};
+}
+
+/// See [`Db`](crate::Db).
+#[derive(Clone, Debug)]
+pub struct Db(crate::Db);
+
+impl Db {
+    /// See [`Db::open`](crate::Db::open).
+    pub fn open(location: impl AsRef<Path>) -> Result<Self> {
+        Self::open_with(location, Options::new())
+    }
+
+    /// See [`Db::open_with`](crate::Db::open_with).
+    pub fn open_with(location: impl AsRef<Path>, options: Options) -> Result<Self> {
+        crate::Db::open_folder(location.as_ref(), &options, Runner::Inline).map(Self)
+    }
+
+    /// See [`Db::scan`](crate::Db::scan).
+    pub fn scan(&self, table: &str) -> ScanBuilder {
+        ScanBuilder(self.0.scan(table))
+    }
+
+    /// See [`Db::transact`](crate::Db::transact).
+    pub fn transact<T>(&self, mut work: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        block_on(self.0.transact(|transaction| std::future::ready(work(&mut Transaction(transaction)))))
+    }
+
+    twins! { Db:
+        fn create_table((&Self) self, name: &str, schema: Schema) -> Table => Table;
+        fn table((&Self) self, name: &str) -> Table => Table;
+        fn get[S: Selector]((&Self) self, table: &str, rows: S, columns: impl IntoIterator<Item: AsRef<str>>) -> S::Found;
+        fn put((&Self) self, table: &str, row: Row) -> ();
+        fn insert((&Self) self, table: &str, row: Row) -> Key;
+        fn update[N: Into<String>, E: Into<Expr>](
+            (&Self) self, table: &str, key: impl Into<Key>, assignments: impl IntoIterator<Item = (N, E)>
+        ) -> u64;
+        fn delete((&Self) self, table: &str, rows: impl Selector) -> u64;
+        fn apply((&Self) self, batch: Batch) -> BatchOutcome;
+        fn begin((&Self) self) -> Transaction => Transaction;
+        fn begin_with((&Self) self, isolation: Isolation) -> Transaction => Transaction;
+        fn import((&Self) self, import: Import) -> ImportReport;
+        fn describe((&Self) self) -> Description;
+        fn describe_table((&Self) self, table: &str) -> Description;
+        fn compact((&Self) self) -> ();
+        fn discard_history((&Self) self) -> ();
+        fn check((&Self) self) -> Vec<Error>;
+        fn close((Self) self) -> ();
+    }
+}
+
+/// See [`Table`](crate::Table).
+#[derive(Clone, Debug)]
+pub struct Table(crate::Table);
+
+impl Table {
+    /// See [`Table::name`](crate::Table::name).
+    pub fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    /// See [`Table::schema`](crate::Table::schema).
+    pub fn schema(&self) -> &Schema {
+        self.0.schema()
+    }
+
+    /// See [`Table::scan`](crate::Table::scan).
+    pub fn scan(&self) -> ScanBuilder {
+        ScanBuilder(self.0.scan())
+    }
+
+    twins! { Table:
+        fn get[S: Selector]((&Self) self, rows: S, columns: impl IntoIterator<Item: AsRef<str>>) -> S::Found;
+        fn put((&Self) self, row: Row) -> ();
+        fn insert((&Self) self, row: Row) -> Key;
+        fn update[N: Into<String>, E: Into<Expr>](
+            (&Self) self, key: impl Into<Key>, assignments: impl IntoIterator<Item = (N, E)>
+        ) -> u64;
+        fn delete((&Self) self, rows: impl Selector) -> u64;
+    }
+}
+
+/// See [`Transaction`](crate::Transaction).
+#[derive(Debug)]
+pub struct Transaction(crate::Transaction);
+
+impl Transaction {
+    /// See [`Transaction::scan`](crate::Transaction::scan).
+    pub fn scan(&mut self, table: &str) -> ScanBuilder {
+        ScanBuilder(self.0.scan(table))
+    }
+
+    twins! { Transaction:
+        fn get[S: Selector](
+            (&mut Self) self, table: &str, rows: S, columns: impl IntoIterator<Item: AsRef<str>>
+        ) -> S::Found;
+        fn put((&mut Self) self, table: &str, row: Row) -> ();
+        fn insert((&mut Self) self, table: &str, row: Row) -> Key;
+        fn update[N: Into<String>, E: Into<Expr>](
+            (&mut Self) self, table: &str, rows: impl Selector, assignments: impl IntoIterator<Item = (N, E)>
+        ) -> u64;
+        fn delete((&mut Self) self, table: &str, rows: impl Selector) -> u64;
+        fn commit((Self) self) -> ();
+        fn rollback((Self) self) -> ();
+    }
+}
+
+/// See [`ScanBuilder`](crate::ScanBuilder).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ScanBuilder(crate::ScanBuilder);
+
+impl ScanBuilder {
+    /// See [`ScanBuilder::columns`](crate::ScanBuilder::columns).
+    pub fn columns(self, columns: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        Self(self.0.columns(columns))
+    }
+
+    /// See [`ScanBuilder::filter`](crate::ScanBuilder::filter).
+    pub fn filter(self, condition: Expr) -> Self {
+        Self(self.0.filter(condition))
+    }
+
+    /// See [`ScanBuilder::limit`](crate::ScanBuilder::limit).
+    pub fn limit(self, rows: u64) -> Self {
+        Self(self.0.limit(rows))
+    }
+
+    /// See [`ScanBuilder::as_of`](crate::ScanBuilder::as_of).
+    pub fn as_of(self, moment: AsOf) -> Self {
+        Self(self.0.as_of(moment))
+    }
+
+    twins! { ScanBuilder:
+        fn open((Self) self) -> Scan => Scan;
+        fn count((Self) self) -> u64;
+    }
+}
+
+/// See [`Scan`](crate::Scan).
+#[derive(Debug)]
+pub struct Scan(crate::Scan);
+
+// `next` can fail, so it is not an iterator's.
+#[allow(clippy::should_implement_trait)]
+impl Scan {
+    /// See [`Scan::schema`](crate::Scan::schema).
+    pub fn schema(&self) -> SchemaRef {
+        self.0.schema()
+    }
+
+    twins! { Scan:
+        fn next((&mut Self) self) -> Option<RecordBatch>;
+        fn next_rows((&mut Self) self) -> Option<Vec<Row>>;
+        fn next_pairs((&mut Self) self) -> Option<Vec<(Key, Row)>>;
+        fn next_structs[T: DeserializeOwned]((&mut Self) self) -> Option<Vec<T>>;
+        fn split((Self) self, parts: usize) -> Vec<Scan> => |parts| parts.into_iter().map(Scan).collect();
+        fn close((Self) self) -> ();
+    }
+}

@@ -1,0 +1,190 @@
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use es2_access::{BoundBatch, Database};
+use es2_import::Importer;
+use es2_storage::fs::LocalFolder;
+use es2_storage::{Environment, Snapshot, SystemClock};
+use es2_txn::{Leader, OneShot, Outcome};
+use es2_types::err;
+
+use crate::runner::Runner;
+use crate::{Batch, BatchOutcome, Description, Error, Expr, Key, Options, Result, Row, Schema, Selector, Table};
+
+/// An open database. Clones share it, and it closes when the last clone, table, scan and transaction are dropped.
+#[derive(Clone)]
+pub struct Db {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) runner: Runner,
+}
+
+pub(crate) struct Shared {
+    pub database: Database,
+    pub importer: Importer,
+    location: String,
+}
+
+impl fmt::Debug for Db {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Db").field(&self.shared.location).finish()
+    }
+}
+
+impl Db {
+    /// Opens the database in a folder for writing, and creates it if there is none. One process may write at a time.
+    pub async fn open(location: impl AsRef<Path>) -> Result<Self> {
+        Self::open_with(location, Options::new()).await
+    }
+
+    /// Opens a database with options.
+    pub async fn open_with(location: impl AsRef<Path>, options: Options) -> Result<Self> {
+        let folder = location.as_ref().to_owned();
+        Runner::Tokio.run(move || Self::open_folder(&folder, &options, Runner::Tokio)).await
+    }
+
+    pub(crate) fn open_folder(folder: &Path, options: &Options, runner: Runner) -> Result<Self> {
+        let location = folder.display().to_string();
+        if let Some((scheme, _)) = location.split_once("://") {
+            return Err(err!(InvalidInput, "{scheme}:// is not supported; a database is a folder on this machine"));
+        }
+        if folder.exists() && !folder.is_dir() {
+            return Err(err!(InvalidInput, "{location} is a file; a database is a folder"));
+        }
+        let folder = std::path::absolute(folder)
+            .map_err(|error| err!(InvalidInput, "{location:?} cannot be a folder: {error}"))?;
+        let (config, mode) = options.config()?;
+        let database = Database::open(
+            Environment::on_disk(LocalFolder::new(folder.clone()), Arc::new(SystemClock)),
+            config,
+            mode,
+        )?;
+        if options.has_settings() {
+            database.store.configure(|settings, now| options.apply(settings, now))?;
+        }
+        Ok(Self { shared: Arc::new(Shared { database, importer: Importer::new(folder), location }), runner })
+    }
+
+    /// Creates an empty table.
+    pub async fn create_table(&self, name: &str, schema: Schema) -> Result<Table> {
+        let name = name.to_owned();
+        Ok(Table::new(self.clone(), self.work(move |database| database.create_table(&name, &schema)).await?))
+    }
+
+    /// A handle on a table, which spares a hot loop the search for its name.
+    pub async fn table(&self, name: &str) -> Result<Table> {
+        Ok(Table::new(self.clone(), self.snapshot().await?.table_named(name)?.def.clone()))
+    }
+
+    /// Reads `columns`, or [`ALL`](crate::ALL), of the row with a key or of the rows that meet a condition.
+    pub async fn get<S: Selector>(
+        &self,
+        table: &str,
+        rows: S,
+        columns: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<S::Found> {
+        let snapshot = self.snapshot().await?;
+        let columns = es2_access::Projection::new(&snapshot.table_named(table)?.def, columns)?;
+        self.get_in(snapshot, rows.into(), columns).await
+    }
+
+    /// Inserts a row, or replaces the one with its key.
+    pub async fn put(&self, table: &str, row: Row) -> Result<()> {
+        self.table(table).await?.put(row).await
+    }
+
+    /// Inserts a row, unless its key is taken, and returns the key, which may have been generated.
+    pub async fn insert(&self, table: &str, row: Row) -> Result<Key> {
+        self.table(table).await?.insert(row).await
+    }
+
+    /// Sets columns of the row with a key to expressions over that row, and returns how many rows that was: 0 or 1.
+    pub async fn update<N: Into<String>, E: Into<Expr>>(
+        &self,
+        table: &str,
+        key: impl Into<Key>,
+        assignments: impl IntoIterator<Item = (N, E)>,
+    ) -> Result<u64> {
+        self.table(table).await?.update(key, assignments).await
+    }
+
+    /// Deletes the row with a key or the rows that meet a condition, and returns how many there were.
+    pub async fn delete(&self, table: &str, rows: impl Selector) -> Result<u64> {
+        self.table(table).await?.delete(rows).await
+    }
+
+    /// Runs a batch as one transaction.
+    pub async fn apply(&self, batch: Batch) -> Result<BatchOutcome> {
+        const QUICK_STEPS: usize = 256;
+        let snapshot = self.snapshot().await?;
+        let (bound, commit) =
+            self.runner.run_unless(batch.len() <= QUICK_STEPS, move || BoundBatch::bind(batch, &snapshot)).await?;
+        bound.finish(self.commit(commit).await?)
+    }
+
+    /// The epoch, the settings, the open snapshots, and each table's schema, sizes and statistics.
+    pub async fn describe(&self) -> Result<Description> {
+        self.work(|database| database.describe(None)).await
+    }
+
+    /// [`Self::describe`] with only one table.
+    pub async fn describe_table(&self, table: &str) -> Result<Description> {
+        let table = table.to_owned();
+        self.work(move |database| database.describe(Some(&table))).await
+    }
+
+    /// Writes every commit into segments, and rewrites each table without its dead rows. Their space comes back once
+    /// no read can see them: after the retention, or after [`Self::discard_history`]. Compaction also runs by itself.
+    pub async fn compact(&self) -> Result<()> {
+        self.work(|database| database.store.compact()).await
+    }
+
+    /// Gives up reading the database as of any time before now. Open scans and transactions are not affected.
+    pub async fn discard_history(&self) -> Result<()> {
+        self.work(|database| database.store.discard_history()).await
+    }
+
+    /// Reads and verifies every file, and returns what is wrong: nothing, if the database is sound.
+    pub async fn check(&self) -> Result<Vec<Error>> {
+        self.work(|database| database.store.check()).await
+    }
+
+    /// Closes the database for all its clones, and ends open scans and transactions. No commit depends on this.
+    pub async fn close(self) -> Result<()> {
+        self.work(Database::close).await
+    }
+
+    pub(crate) fn database(&self) -> &Database {
+        &self.shared.database
+    }
+
+    pub(crate) async fn work<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let shared = self.shared.clone();
+        self.runner.run(move || work(&shared.database)).await
+    }
+
+    pub(crate) async fn snapshot(&self) -> Result<Snapshot> {
+        let store = &self.database().store;
+        if store.is_read_only() { self.work(|database| database.store.snapshot()).await } else { store.snapshot() }
+    }
+
+    pub(crate) async fn commit(&self, mut commit: OneShot) -> Result<Outcome> {
+        let database = self.database();
+        if self.runner == Runner::Inline {
+            return database.commit(commit);
+        }
+        let snapshot = self.snapshot().await?;
+        let is_warm = commit.is_warm(&snapshot);
+        if commit.is_read_only() {
+            return self.runner.run_unless(is_warm, move || commit.read(&snapshot)).await;
+        }
+        let commit = self
+            .runner
+            .run_unless(is_warm, move || if is_warm { Ok(commit) } else { commit.warm_up(&snapshot).map(|()| commit) })
+            .await?;
+        database.ltm.submit(commit, Leader::Thread)?.outcome().await
+    }
+}

@@ -1,0 +1,221 @@
+//! The command line's grammar.
+
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
+use es2::AsOf;
+
+/// Transactions and analytics on one copy of the data.
+#[derive(Parser)]
+#[command(name = "es2", version, after_help = "Try: es2 demo")]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    /// How to print rows [default: table on a terminal, otherwise csv]
+    #[arg(long, global = true)]
+    pub format: Option<Format>,
+    /// The memory budget, such as 2GiB [default: a quarter of the machine's]
+    #[arg(long, global = true, value_name = "SIZE", value_parser = size_bytes)]
+    pub memory: Option<u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    Table,
+    Csv,
+    Jsonl,
+    Arrow,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Load CSV files, all or nothing
+    Import(ImportArgs),
+    /// Print the row with a key, or the rows that meet a condition
+    Get {
+        #[command(flatten)]
+        rows: Rows,
+        /// Only these columns
+        #[arg(long, value_delimiter = ',', value_name = "A,B")]
+        columns: Vec<String>,
+    },
+    /// Insert or replace whole rows, as one transaction
+    Put {
+        #[command(flatten)]
+        table: TableArgs,
+        /// One object, or - for JSON Lines on standard input
+        #[arg(value_name = "JSON|-")]
+        json: String,
+    },
+    /// Delete the row with a key, or the rows that meet a condition
+    Delete(Rows),
+    /// Print a table's rows from one snapshot
+    Scan(ScanArgs),
+    /// Show the epoch, and each table's schema, size and statistics
+    Describe {
+        #[command(flatten)]
+        db: DbArg,
+        /// Only this table
+        table: Option<String>,
+    },
+    /// Rewrite the tables without their dead rows
+    Compact {
+        #[command(flatten)]
+        db: DbArg,
+        /// Also give up reading the past, which returns the space of deleted rows now and not after the retention
+        #[arg(long)]
+        discard_history: bool,
+    },
+    /// Verify every file
+    Check(DbArg),
+    /// Create a database, or change its settings
+    Init {
+        #[command(flatten)]
+        db: DbArg,
+        /// How far back reads may go [at first: 15m]
+        #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+        retention: Option<Duration>,
+        /// How long an epoch lasts [at first: 1s]
+        #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+        epoch: Option<Duration>,
+    },
+    /// Import a made-up shop, then run transactions beside snapshot scans
+    Demo,
+    /// Print a completion script
+    Completions {
+        /// The shell that it is for
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Args)]
+pub struct DbArg {
+    /// The database's folder
+    #[arg(value_name = "DB", value_hint = ValueHint::DirPath)]
+    pub folder: PathBuf,
+}
+
+#[derive(Args)]
+pub struct TableArgs {
+    #[command(flatten)]
+    pub db: DbArg,
+    /// The table
+    #[arg(value_name = "TABLE")]
+    pub name: String,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("selector").required(true))]
+pub struct Rows {
+    #[command(flatten)]
+    pub table: TableArgs,
+    /// The values of the key's columns, in order
+    #[arg(group = "selector", allow_negative_numbers = true)]
+    pub key: Vec<String>,
+    /// A SQL condition, such as "status = 'open' AND total > 100"
+    #[arg(long = "where", group = "selector", value_name = "EXPR", allow_hyphen_values = true)]
+    pub condition: Option<String>,
+}
+
+#[derive(Args)]
+pub struct ScanArgs {
+    #[command(flatten)]
+    pub table: TableArgs,
+    /// Only these columns
+    #[arg(long, value_delimiter = ',', value_name = "A,B")]
+    pub columns: Vec<String>,
+    /// A SQL condition, such as "status = 'open' AND total > 100"
+    #[arg(long = "where", value_name = "EXPR", allow_hyphen_values = true)]
+    pub condition: Option<String>,
+    /// At most this many rows
+    #[arg(long, value_name = "N")]
+    pub limit: Option<u64>,
+    /// Print only the number of rows
+    #[arg(long)]
+    pub count: bool,
+    /// Read the past: an epoch, or a time such as 2026-05-31T14:30:00Z (UTC if it has no zone)
+    #[arg(long, value_name = "EPOCH|TIME", value_parser = moment)]
+    pub as_of: Option<AsOf>,
+    /// Print the time that the scan took on standard error
+    #[arg(long)]
+    pub timing: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Mode {
+    /// Refuse a key that is already there
+    Append,
+    /// Replace the rows with the same keys
+    Upsert,
+    /// Replace all rows
+    Replace,
+}
+
+#[derive(Args)]
+pub struct ImportArgs {
+    #[command(flatten)]
+    pub db: DbArg,
+    /// A file, a folder, a glob, or - for standard input
+    #[arg(required = true, value_name = "SOURCE")]
+    pub sources: Vec<PathBuf>,
+    /// The table for all sources [default: each file's stem]
+    #[arg(long, value_name = "T")]
+    pub table: Option<String>,
+    /// The key of a new table [default: a hidden one]
+    #[arg(long, value_delimiter = ',', value_name = "A,B")]
+    pub key: Vec<String>,
+    /// What becomes of the rows that the table has
+    #[arg(long, default_value = "append")]
+    pub mode: Mode,
+    /// Only these columns
+    #[arg(long, value_delimiter = ',', value_name = "A,B")]
+    pub columns: Vec<String>,
+    /// Only the rows that meet this SQL condition
+    #[arg(long = "where", value_name = "EXPR", allow_hyphen_values = true)]
+    pub condition: Option<String>,
+    /// The character between cells, or "tab" [default: found from the file]
+    #[arg(long, value_name = "CHAR", value_parser = delimiter)]
+    pub delimiter: Option<char>,
+    /// The encoding, such as windows-1252 [default: UTF-8 or UTF-16]
+    #[arg(long, value_name = "NAME")]
+    pub encoding: Option<String>,
+    /// Ignore this many lines at the top
+    #[arg(long, value_name = "LINES", default_value_t = 0)]
+    pub skip: u64,
+    /// The first row is data
+    #[arg(long)]
+    pub no_header: bool,
+    /// A quote is a character like any other
+    #[arg(long)]
+    pub no_quotes: bool,
+}
+
+fn size_bytes(text: &str) -> Result<u64, String> {
+    parse_size::parse_size(text).map_err(|_| "expected a size such as 512MiB or 2GiB".into())
+}
+
+fn delimiter(text: &str) -> Result<char, String> {
+    if matches!(text, "tab" | "\\t") {
+        Ok('\t')
+    } else {
+        text.parse().map_err(|_| "expected one character, or tab".into())
+    }
+}
+
+fn moment(text: &str) -> Result<AsOf, String> {
+    if let Ok(epoch) = text.parse() {
+        return Ok(AsOf::Epoch(epoch));
+    }
+    // Clocks print nanoseconds, and commits are stamped to the microsecond.
+    let text = match text.split_once(['.', ',']) {
+        Some((seconds, rest)) => {
+            let (fraction, zone) = rest.split_at(rest.bytes().take_while(u8::is_ascii_digit).count());
+            format!("{seconds}.{fraction:.6}{zone}")
+        }
+        None => text.into(),
+    };
+    let (micros, _) = es2_types::time::parse_timestamp(text.as_bytes())
+        .ok_or("expected an epoch, or a time such as 2026-05-31T14:30:00Z")?;
+    Ok(AsOf::Time(SystemTime::UNIX_EPOCH + Duration::from_micros(micros.max(0) as u64)))
+}

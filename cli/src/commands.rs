@@ -1,0 +1,199 @@
+//! Each command as calls of the library.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::time::Instant;
+
+use clap::CommandFactory;
+use es2::blocking::{Db, ScanBuilder};
+use es2::{CsvOptions, Import, ImportMode, Key, Options, Value};
+use es2_types::{err, excerpt};
+use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
+
+use crate::args::{Cli, Command, DbArg, Format, ImportArgs, Mode, Rows, ScanArgs};
+use crate::print::{self, Printer, counted};
+use crate::{Outcome, demo, describe, json_rows, tell};
+
+pub fn run(cli: Cli) -> Outcome {
+    let options = cli.memory.into_iter().fold(Options::new(), Options::memory_bytes);
+    let read = |db: &DbArg| Db::open_with(&db.folder, options.clone().read_only(true));
+    let write = |db: &DbArg| Db::open_with(&db.folder, options.clone().create(false));
+    match cli.command {
+        Command::Import(args) => import(args, options),
+        Command::Get { rows, columns } => get(&read(&rows.table.db)?, rows, &columns, cli.format),
+        Command::Scan(args) => scan(&read(&args.table.db)?, args, cli.format),
+        Command::Put { table, json } => {
+            let db = write(&table.db)?;
+            let count = json_rows::put(&db, &table.name, &json)?;
+            done(db, format!("put {}", counted(count, "row")))
+        }
+        Command::Delete(rows) => {
+            let db = write(&rows.table.db)?;
+            let count = match &rows.condition {
+                Some(condition) => db.delete(&rows.table.name, condition.parse::<es2::Expr>()?)?,
+                None => db.delete(&rows.table.name, key(&rows))?,
+            };
+            done(db, format!("deleted {}", counted(count, "row")))
+        }
+        Command::Describe { db, table } => {
+            let db = read(&db)?;
+            describe::print(&table.map_or_else(|| db.describe(), |table| db.describe_table(&table))?, cli.format)
+        }
+        Command::Compact { db, discard_history } => compact(write(&db)?, discard_history),
+        Command::Check(db) => check(&read(&db)?),
+        Command::Init { db, retention, epoch } => {
+            let options =
+                epoch.into_iter().fold(retention.into_iter().fold(options, Options::retention), Options::epoch_length);
+            done(Db::open_with(&db.folder, options)?, format!("{} is ready", db.folder.display()))
+        }
+        Command::Demo => demo::run(options),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "es2", &mut script);
+            Ok(io::stdout().write_all(&script)?)
+        }
+    }
+}
+
+/// Reports a write. It is stored whether or not closing succeeds, so the command has not failed.
+fn done(db: Db, report: String) -> Outcome {
+    tell(report);
+    if let Err(error) = db.close() {
+        tell(format_args!("warning: {error}"));
+    }
+    Ok(())
+}
+
+fn key(rows: &Rows) -> Key {
+    rows.key.iter().map(Value::from).collect::<Vec<_>>().into()
+}
+
+fn import(args: ImportArgs, options: Options) -> Outcome {
+    let is_stdin = |source: &Path| source == Path::new("-");
+    let mut import = None;
+    for source in &args.sources {
+        if let Some((scheme, _)) = source.to_string_lossy().split_once("://") {
+            return Err(err!(InvalidInput, "{scheme}:// is not supported; import from a file").into());
+        }
+        // The library would tell this too, but only after the database's folder had been made.
+        if !is_stdin(source) && !source.exists() && !source.to_string_lossy().contains(['*', '?', '[']) {
+            return Err(err!(NotFound, "there is no file {}", source.display()).into());
+        }
+        import = Some(match (import, is_stdin(source)) {
+            (None, true) => Import::reader("standard input", io::stdin()),
+            (None, false) => Import::path(source),
+            (Some(import), true) => Import::and_reader(import, "standard input", io::stdin()),
+            (Some(import), false) => Import::and_path(import, source),
+        });
+    }
+    let csv = CsvOptions::new().skip_lines(args.skip).header(!args.no_header).quotes(!args.no_quotes);
+    let csv = args
+        .encoding
+        .into_iter()
+        .fold(args.delimiter.into_iter().fold(csv, CsvOptions::delimiter), CsvOptions::encoding);
+    let mode = match args.mode {
+        Mode::Append => ImportMode::Append,
+        Mode::Upsert => ImportMode::Upsert,
+        Mode::Replace => ImportMode::Replace,
+    };
+    let import = import
+        .ok_or_else(|| err!(InvalidInput, "name a source"))?
+        .key(args.key)
+        .columns(args.columns)
+        .mode(mode)
+        .csv(csv);
+    let import = args.table.into_iter().fold(import, Import::table);
+    let import =
+        args.condition.map(|condition| condition.parse()).transpose()?.into_iter().fold(import, Import::filter);
+
+    let (db, started) = (Db::open_with(&args.db.folder, options)?, Instant::now());
+    // It draws only on a terminal.
+    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {binary_bytes_per_sec}, {eta} left");
+    let bar = ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let for_import = bar.clone();
+    let report = db.import(import.on_progress(move |read_bytes, total_bytes| {
+        for_import.set_length(total_bytes);
+        for_import.set_position(read_bytes);
+    }));
+    bar.finish_and_clear();
+    let report = report?;
+    report.notices.iter().for_each(|notice| tell(format_args!("note: {notice}")));
+    let lines = report.tables.iter().map(|table| {
+        let (rows, new) = (counted(table.rows, "row"), if table.created { "new " } else { "" });
+        let replaced =
+            if table.replaced_rows > 0 { format!(", in place of {}", table.replaced_rows) } else { String::new() };
+        format!("imported {rows} into {new}table {}{replaced}", excerpt(&table.name))
+    });
+    done(db, format!("{} in {:.2} s", lines.collect::<Vec<_>>().join("\n"), started.elapsed().as_secs_f64()))
+}
+
+fn get(db: &Db, rows: Rows, columns: &[String], format: Option<Format>) -> Outcome {
+    let table = db.table(&rows.table.name)?;
+    if let Some(condition) = &rows.condition {
+        return print_scan(table.scan().columns(columns).filter(condition.parse()?), format);
+    }
+    let missing =
+        || err!(NotFound, "table {} has no row with the key {}", excerpt(table.name()), excerpt(&rows.key.join(", ")));
+    let row = table.get(key(&rows), columns)?.ok_or_else(missing)?;
+    let known = |name: &str| table.schema().columns().iter().find(|column| column.name() == name);
+    let columns: Vec<_> = row.names().filter_map(known).map(|column| (column.name(), column.data_type())).collect();
+    print::values(&columns, &[row.into_values()], format)
+}
+
+fn scan(db: &Db, args: ScanArgs, format: Option<Format>) -> Outcome {
+    let started = Instant::now();
+    let scan = db.scan(&args.table.name).columns(&args.columns);
+    let scan =
+        args.condition.map(|condition| condition.parse()).transpose()?.into_iter().fold(scan, ScanBuilder::filter);
+    let scan = args.as_of.into_iter().fold(args.limit.into_iter().fold(scan, ScanBuilder::limit), ScanBuilder::as_of);
+    if args.count {
+        writeln!(io::stdout(), "{}", scan.count()?)?;
+    } else {
+        print_scan(scan, format)?;
+    }
+    if args.timing {
+        tell(format_args!("time: {:.1} ms", started.elapsed().as_secs_f64() * 1000.0));
+    }
+    Ok(())
+}
+
+fn print_scan(scan: ScanBuilder, format: Option<Format>) -> Outcome {
+    let mut scan = scan.open()?;
+    let mut printer = Printer::new(scan.schema(), format)?;
+    while let Some(batch) = scan.next()? {
+        printer.print(&batch)?;
+    }
+    printer.finish()
+}
+
+fn compact(db: Db, discard_history: bool) -> Outcome {
+    let sizes = || {
+        let tables = db.describe()?.tables;
+        Ok::<_, es2::Error>(
+            tables.iter().fold((0, 0), |sum, table| (sum.0 + table.file_bytes, sum.1 + table.history_bytes)),
+        )
+    };
+    let (before_bytes, _) = sizes()?;
+    if discard_history {
+        db.discard_history()?;
+    }
+    db.compact()?;
+    let (after_bytes, history_bytes) = sizes()?;
+    let mut report = format!("compacted {} to {}", HumanBytes(before_bytes), HumanBytes(after_bytes));
+    if history_bytes > 0 {
+        let (size, retention) = (HumanBytes(history_bytes), humantime::format_duration(db.describe()?.retention));
+        report += &format!("; {size} more is kept for reads of the last {retention}, unless you add --discard-history");
+    }
+    done(db, report)
+}
+
+fn check(db: &Db) -> Outcome {
+    let problems = db.check()?;
+    problems.iter().for_each(|problem| tell(format_args!("error: {problem}")));
+    if !problems.is_empty() {
+        return Err(err!(Corrupt, "the check found {}", counted(problems.len() as u64, "problem")).into());
+    }
+    let tables = db.describe()?.tables;
+    let rows = tables.iter().map(|table| table.rows).sum();
+    Ok(writeln!(io::stdout(), "ok: {}, {}", counted(tables.len() as u64, "table"), counted(rows, "row"))?)
+}

@@ -1,0 +1,213 @@
+//! Rows in each output format.
+
+use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
+use std::sync::Arc;
+
+use es2::arrow::array::RecordBatch;
+use es2::arrow::datatypes::{Field, Schema, SchemaRef};
+use es2::arrow::error::ArrowError;
+use es2::arrow::ipc::writer::StreamWriter;
+use es2::{Type, Value};
+use es2_types::cell::Cell;
+use es2_types::coerce::is_number;
+use es2_types::column::{ColumnBuilder, ColumnView, arrow_type, logical_type};
+use unicode_width::UnicodeWidthStr;
+
+use crate::args::Format;
+use crate::{Failure, Outcome};
+
+/// A table's widths come from this many rows, so that the rest need not be held.
+const MEASURED_ROWS: usize = 1000;
+/// A longer cell is printed whole, but does not widen its column.
+const WIDEST_COLUMN: usize = 100;
+
+type Out = BufWriter<StdoutLock<'static>>;
+
+pub struct Printer {
+    types: Vec<Type>,
+    style: Style,
+}
+
+enum Style {
+    Csv(Out),
+    /// With each column's `"name":`.
+    Jsonl(Out, Vec<String>),
+    Table(Out, Grid),
+    Arrow(Box<StreamWriter<Out>>),
+}
+
+impl From<ArrowError> for Failure {
+    fn from(error: ArrowError) -> Self {
+        if let ArrowError::IoError(_, cause) = error { Self::Output(cause) } else { Self::Engine(error.into()) }
+    }
+}
+
+impl Printer {
+    pub fn new(schema: SchemaRef, format: Option<Format>) -> Outcome<Self> {
+        let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
+        let types =
+            schema.fields().iter().map(|field| logical_type(field.data_type())).collect::<es2::Result<Vec<_>>>()?;
+        let names = schema.fields().iter().map(|field| field.name().as_str());
+        let style = match format.unwrap_or(if io::stdout().is_terminal() { Format::Table } else { Format::Csv }) {
+            Format::Csv => {
+                for (index, name) in names.enumerate() {
+                    out.write_all(if index == 0 { b"" } else { b"," })?;
+                    write_csv_text(&mut out, name.as_bytes())?;
+                }
+                out.write_all(b"\n")?;
+                Style::Csv(out)
+            }
+            Format::Jsonl => {
+                Style::Jsonl(out, names.map(|name| format!("{}:", serde_json::Value::from(name))).collect())
+            }
+            Format::Table => Style::Table(out, Grid::new(names, types.iter().map(|&ty| is_number(ty)).collect())),
+            Format::Arrow => Style::Arrow(Box::new(StreamWriter::try_new(out, &schema)?)),
+        };
+        Ok(Self { types, style })
+    }
+
+    pub fn print(&mut self, batch: &RecordBatch) -> Outcome {
+        let views = batch.columns().iter().map(ColumnView::new).collect::<es2::Result<Vec<_>>>()?;
+        let rows =
+            (0..batch.num_rows()).map(|row| views.iter().zip(&self.types).map(move |(view, &ty)| (view.cell(row), ty)));
+        match &mut self.style {
+            Style::Arrow(writer) => writer.write(batch)?,
+            Style::Csv(out) => rows.into_iter().try_for_each(|cells| write_csv_row(out, cells))?,
+            Style::Jsonl(out, names) => rows.into_iter().try_for_each(|cells| write_json_row(out, names, cells))?,
+            Style::Table(out, grid) => {
+                for cells in rows {
+                    grid.push(out, cells.map(|(cell, ty)| cell.to_value(ty).to_string()))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Outcome {
+        let mut out = match self.style {
+            Style::Csv(out) | Style::Jsonl(out, _) => out,
+            Style::Arrow(writer) => writer.into_inner()?,
+            Style::Table(mut out, grid) => grid.finish(&mut out).map(|()| out)?,
+        };
+        Ok(out.flush()?)
+    }
+}
+
+/// Prints rows whose values have the types of `columns`.
+pub fn values(columns: &[(&str, Type)], rows: &[Vec<Value>], format: Option<Format>) -> Outcome {
+    let fields: Vec<_> = columns.iter().map(|&(name, ty)| Field::new(name, arrow_type(ty), true)).collect();
+    let array = |(index, &(_, ty)): (usize, &(&str, Type))| {
+        let mut builder = ColumnBuilder::new(ty, rows.len());
+        rows.iter().for_each(|row| builder.push(Cell::of(&row[index])));
+        builder.finish()
+    };
+    let arrays = columns.iter().enumerate().map(array).collect::<es2::Result<_>>()?;
+    let batch = RecordBatch::try_new(Arc::new(Schema::new(fields)), arrays)?;
+    let mut printer = Printer::new(batch.schema(), format)?;
+    printer.print(&batch)?;
+    printer.finish()
+}
+
+fn write_csv_row<'a>(out: &mut Out, cells: impl Iterator<Item = (Cell<'a>, Type)>) -> io::Result<()> {
+    for (index, cell) in cells.enumerate() {
+        out.write_all(if index == 0 { b"" } else { b"," })?;
+        match cell {
+            (Cell::Null, _) => {}
+            (Cell::Bytes(text), Type::Text) | (Cell::Bytes(text @ []), _) => write_csv_text(out, text)?,
+            (cell, ty) => write!(out, "{}", cell.to_value(ty))?,
+        }
+    }
+    out.write_all(b"\n")
+}
+
+/// Quotes whatever an import could otherwise take for NULL, for padding or for another delimiter.
+fn write_csv_text(out: &mut Out, text: &[u8]) -> io::Result<()> {
+    if !text.is_empty()
+        && text.trim_ascii().len() == text.len()
+        && !text.iter().any(|byte| b",\"\r\n;\t|".contains(byte))
+    {
+        return out.write_all(text);
+    }
+    for part in text.split(|&byte| byte == b'"') {
+        [b"\"", part, b"\""].into_iter().try_for_each(|bytes| out.write_all(bytes))?;
+    }
+    Ok(())
+}
+
+fn write_json_row<'a>(
+    out: &mut Out,
+    names: &[String],
+    cells: impl Iterator<Item = (Cell<'a>, Type)>,
+) -> io::Result<()> {
+    for (index, (name, cell)) in names.iter().zip(cells).enumerate() {
+        out.write_all(if index == 0 { b"{" } else { b"," })?;
+        out.write_all(name.as_bytes())?;
+        match cell {
+            (Cell::Null, _) => out.write_all(b"null")?,
+            (Cell::Bytes(text), Type::Text) => serde_json::to_writer(&mut *out, &String::from_utf8_lossy(text))?,
+            // JSON has no number for NaN and the infinities.
+            (cell @ Cell::Float(float), ty) if !float.is_finite() => write!(out, "\"{}\"", cell.to_value(ty))?,
+            (cell, ty) if is_number(ty) || ty == Type::Boolean => write!(out, "{}", cell.to_value(ty))?,
+            (cell, ty) => write!(out, "\"{}\"", cell.to_value(ty))?,
+        }
+    }
+    out.write_all(b"}\n")
+}
+
+/// Text in aligned columns under a header.
+pub struct Grid {
+    is_right_aligned: Vec<bool>,
+    /// The header and the first rows, until the widths are known.
+    held: Vec<Vec<String>>,
+    widths: Vec<usize>,
+}
+
+impl Grid {
+    pub fn new<'a>(names: impl Iterator<Item = &'a str>, is_right_aligned: Vec<bool>) -> Self {
+        Self { is_right_aligned, held: vec![names.map(printable).collect()], widths: Vec::new() }
+    }
+
+    pub fn push(&mut self, out: &mut impl Write, cells: impl IntoIterator<Item = String>) -> io::Result<()> {
+        let cells: Vec<_> = cells.into_iter().map(|cell| printable(&cell)).collect();
+        if self.held.is_empty() {
+            return self.write(out, &cells);
+        }
+        self.held.push(cells);
+        if self.held.len() > MEASURED_ROWS { self.release(out) } else { Ok(()) }
+    }
+
+    pub fn finish(mut self, out: &mut impl Write) -> io::Result<()> {
+        if self.held.is_empty() { Ok(()) } else { self.release(out) }
+    }
+
+    fn release(&mut self, out: &mut impl Write) -> io::Result<()> {
+        let mut rows = std::mem::take(&mut self.held);
+        let width = |column: usize| rows.iter().map(|row| row[column].width().min(WIDEST_COLUMN)).max().unwrap_or(0);
+        self.widths = (0..self.is_right_aligned.len()).map(width).collect();
+        rows.insert(1, self.widths.iter().map(|&width| "-".repeat(width)).collect());
+        rows.iter().try_for_each(|row| self.write(out, row))
+    }
+
+    fn write(&self, out: &mut impl Write, cells: &[String]) -> io::Result<()> {
+        let padded = cells.iter().zip(&self.widths).zip(&self.is_right_aligned).map(|((cell, width), &is_right)| {
+            let padding = " ".repeat(width.saturating_sub(cell.width()));
+            if is_right { padding + cell } else { format!("{cell}{padding}") }
+        });
+        writeln!(out, "{}", padded.collect::<Vec<_>>().join("  ").trim_end_matches(' '))
+    }
+}
+
+/// Text that a terminal shows and does not obey.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        let reorders = matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if c.is_control() || reorders { shown.extend(c.escape_default()) } else { shown.push(c) }
+    }
+    shown
+}
+
+/// `1 row`, `2 rows`.
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

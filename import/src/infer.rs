@@ -1,0 +1,207 @@
+//! Finds the type that holds every cell of a column without loss. `docs/import.md` states the rules.
+
+use es2_types::Type;
+use es2_types::cell::Cell;
+use es2_types::coerce;
+use es2_types::number::{MAX_DIGITS, Number, fits};
+use es2_types::time::{DAY_MICROS, parse_date, parse_timestamp};
+
+/// Decimals up to this long are stored in 64 bits.
+const SHORT_PRECISION: u8 = 18;
+
+const TEXT: u8 = 1;
+const BOOLEAN: u8 = 2;
+const NUMBER: u8 = 4;
+const NOT_FINITE: u8 = 8;
+const DATE: u8 = 16;
+const TIMESTAMP: u8 = 32;
+const ZONED: u8 = 64;
+const MARKER: u8 = 128;
+
+/// Whether a cell, without the spaces around it, stands for NULL in a column that is not text.
+#[inline]
+pub(crate) fn is_null_marker(trimmed: &[u8]) -> bool {
+    matches!(trimmed, b"" | b"NA" | b"NULL" | b"\\N")
+}
+
+/// What the cells of a column have been like so far.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Profile {
+    kinds: u8,
+    whole_digits: i32,
+    least_scale: i32,
+    most_scale: i32,
+    scientific: bool,
+    past_64_bits: bool,
+    past_double: bool,
+}
+
+impl Default for Profile {
+    fn default() -> Self {
+        Self {
+            kinds: 0,
+            whole_digits: 0,
+            least_scale: i32::MAX,
+            most_scale: 0,
+            scientific: false,
+            past_64_bits: false,
+            past_double: false,
+        }
+    }
+}
+
+impl Profile {
+    /// Whether no cell can change the type any more.
+    pub fn is_settled(&self) -> bool {
+        self.kinds & TEXT != 0
+    }
+
+    /// Whether there was nothing but bare empty cells.
+    pub fn is_blank(&self) -> bool {
+        self.kinds == 0
+    }
+
+    /// Takes a cell into account, and gives its value if `ty`, which is not text, holds it.
+    #[inline]
+    pub fn observe(&mut self, text: &[u8], ty: Type) -> Option<Cell<'static>> {
+        let trimmed = text.trim_ascii();
+        if let Some(days) = parse_date(trimmed) {
+            self.kinds |= DATE;
+            return match ty {
+                Type::Date => Some(Cell::Int(days.into())),
+                _ => (ty == Type::Timestamp).then(|| Cell::Int(i64::from(days) * DAY_MICROS)),
+            };
+        }
+        let Some(number) = Number::parse(trimmed).filter(|number| !number.like_code) else {
+            return self.observe_other(text, trimmed, ty);
+        };
+        self.kinds |= NUMBER;
+        (self.least_scale, self.most_scale) = (self.least_scale.min(number.scale), self.most_scale.max(number.scale));
+        self.scientific |= number.scientific;
+        // Counting digits is slow, and most numbers have no more than one before them had.
+        if !u8::try_from(self.whole_digits + number.scale).is_ok_and(|digits| fits(number.mantissa, digits)) {
+            self.whole_digits = self.whole_digits.max(number.whole_digits());
+        }
+        if !number.is_short() {
+            self.observe_long(trimmed, number);
+        }
+        match ty {
+            Type::BigInt if number.scale == 0 => i64::try_from(number.mantissa).ok().map(Cell::Int),
+            Type::Decimal { precision, scale } => {
+                number.at_scale(scale).filter(|&units| fits(units, precision)).map(Cell::Wide)
+            }
+            Type::Double => coerce::parse(trimmed, ty),
+            _ => None,
+        }
+    }
+
+    fn observe_long(&mut self, trimmed: &[u8], number: Number) {
+        self.past_64_bits |= i64::try_from(number.mantissa).is_err();
+        self.past_double = self.past_double
+            || !matches!(coerce::parse(trimmed, Type::Double), Some(Cell::Float(double)) if number.survives_as(double));
+    }
+
+    fn observe_other(&mut self, text: &[u8], trimmed: &[u8], ty: Type) -> Option<Cell<'static>> {
+        let is_one_of = |words: &[&str]| words.iter().any(|word| trimmed.eq_ignore_ascii_case(word.as_bytes()));
+        let (kind, cell) = if let Some((micros, is_zoned)) = parse_timestamp(trimmed) {
+            let (kind, own) = if is_zoned { (ZONED, Type::TimestampTz) } else { (TIMESTAMP, Type::Timestamp) };
+            (kind, (ty == own).then_some(Cell::Int(micros)))
+        } else if is_null_marker(trimmed) && !text.is_empty() {
+            (MARKER, Some(Cell::Null))
+        } else if is_one_of(&["true", "false"]) {
+            (BOOLEAN, coerce::parse(trimmed, ty).filter(|_| ty == Type::Boolean))
+        } else if is_one_of(&["nan", "inf", "-inf", "infinity", "-infinity"]) {
+            (NOT_FINITE, coerce::parse(trimmed, ty).filter(|_| ty == Type::Double))
+        } else {
+            (TEXT, None)
+        };
+        self.kinds |= kind;
+        cell
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.kinds |= other.kinds;
+        self.whole_digits = self.whole_digits.max(other.whole_digits);
+        self.least_scale = self.least_scale.min(other.least_scale);
+        self.most_scale = self.most_scale.max(other.most_scale);
+        self.scientific |= other.scientific;
+        self.past_64_bits |= other.past_64_bits;
+        self.past_double |= other.past_double;
+    }
+
+    pub fn decide(&self) -> Type {
+        match self.kinds & !MARKER {
+            BOOLEAN => Type::Boolean,
+            DATE => Type::Date,
+            ZONED => Type::TimestampTz,
+            kinds if kinds & !DATE == TIMESTAMP => Type::Timestamp,
+            kinds if kinds == NUMBER | NOT_FINITE && !self.past_double => Type::Double,
+            NUMBER => self.number_type(),
+            _ => Type::Text,
+        }
+    }
+
+    fn number_type(&self) -> Type {
+        let (is_uniform, digits) =
+            (self.least_scale == self.most_scale && !self.scientific, self.whole_digits + self.most_scale);
+        let is_decimal = digits <= MAX_DIGITS.into();
+        match self.most_scale as u8 {
+            _ if is_uniform && self.most_scale == 0 && !self.past_64_bits => Type::BigInt,
+            _ if !(self.past_double || is_uniform && is_decimal) => Type::Double,
+            // The short form must leave later rows room before the point.
+            scale @ ..=6 if digits <= SHORT_PRECISION.into() => Type::Decimal { precision: SHORT_PRECISION, scale },
+            scale if is_decimal => Type::Decimal { precision: MAX_DIGITS, scale },
+            _ => Type::Text,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_type_holds_every_cell_in_any_order() {
+        for (cells, expected) in [
+            ("1|-5| 7 |NA|\\N|NULL", "BIGINT"),
+            ("9223372036854775807|-9223372036854775808", "BIGINT"),
+            ("1|9223372036854775808", "DECIMAL(38,0)"),
+            ("1.50|-20.25", "DECIMAL(18,2)"),
+            ("0.1234567|999999999999.1234567", "DECIMAL(38,7)"),
+            ("1|2.5|1e-7", "DOUBLE"),
+            ("1e3|2e3", "DOUBLE"),
+            ("1.5|NaN|-inf", "DOUBLE"),
+            ("0.25|12345678901234567", "DECIMAL(38,2)"),
+            ("0.10000000000000001|2.5", "DECIMAL(38,17)"),
+            ("0.0000000000000000000000000001234567890123456789|99999999999", "TEXT"),
+            ("0.12345678901234567890123456789|99999999999", "TEXT"),
+            ("9007199254740993|NaN", "TEXT"),
+            ("1e999", "TEXT"),
+            ("TRUE|false|NA", "BOOLEAN"),
+            ("2024-02-29|NA", "DATE"),
+            ("2024-02-29|2024-02-29 10:00", "TIMESTAMP"),
+            ("2024-02-29T10:00:00Z|2024-02-29T10:00:00+02:00", "TIMESTAMPTZ"),
+            ("2024-02-29T10:00:00Z|2024-02-29T10:00:00", "TEXT"),
+            ("2024-02-29|2023-02-30", "TEXT"),
+            ("10001|00731", "TEXT"),
+            ("1|+4930", "TEXT"),
+            ("1|", "TEXT"),
+            ("1|true", "TEXT"),
+            ("NA|NULL", "TEXT"),
+            ("Nan|Inf", "TEXT"),
+        ] {
+            let mut cells: Vec<_> = cells.split('|').collect();
+            for _ in 0..2 {
+                let mut profile = Profile::default();
+                cells.iter().for_each(|cell| _ = profile.observe(cell.as_bytes(), Type::Text));
+                let ty = profile.decide();
+                assert_eq!(ty.to_string(), expected, "{cells:?}");
+                assert!(
+                    ty == Type::Text || cells.iter().all(|cell| profile.observe(cell.as_bytes(), ty).is_some()),
+                    "{cells:?}"
+                );
+                cells.reverse();
+            }
+        }
+    }
+}

@@ -1,0 +1,58 @@
+use std::time::Duration;
+
+/// Sizes and switches. Users give a memory budget; tests shrink each size on its own.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Writers wait for a flush when the active write caches reach this. One starts in the background at half of it.
+    pub write_cache_bytes: usize,
+    /// Rows that gets found in segments.
+    pub row_cache_bytes: usize,
+    /// Decoded pages and bloom filters.
+    pub page_cache_bytes: usize,
+    /// Open segments with their footers and page indexes.
+    pub metadata_cache_bytes: usize,
+    /// What an import or a merge may hold.
+    pub work_bytes: usize,
+    /// Rows in a page, unless they are wide.
+    pub page_rows: usize,
+    /// Rows in a row group at most.
+    pub row_group_rows: usize,
+    /// Decoded size at which a row group ends early.
+    pub row_group_bytes: usize,
+    /// Rows in a segment at most.
+    pub segment_rows: usize,
+    /// Decoded size at which a segment ends early.
+    pub segment_bytes: usize,
+    /// Threads for an import.
+    pub threads: usize,
+    /// Whether threads flush, compact and collect. Without them, all I/O happens inside calls, in a repeatable order.
+    pub background: bool,
+    /// How long obsolete files stay while another process has the database open for reading.
+    pub grace: Duration,
+    /// The age at which an open snapshot is taken away.
+    pub snapshot_age_limit: Duration,
+}
+
+impl Config {
+    /// Divides a memory budget. The write caches count twice: one set fills while the other is flushed.
+    pub fn for_budget(budget_bytes: usize) -> Self {
+        let share = |percent: usize| budget_bytes / 100 * percent;
+        Self {
+            // Capped, because every open replays this much of the log.
+            write_cache_bytes: share(12).min(256 << 20),
+            row_cache_bytes: share(12),
+            page_cache_bytes: share(24),
+            metadata_cache_bytes: share(10),
+            work_bytes: share(30),
+            page_rows: 1024,
+            row_group_rows: 64 << 10,
+            row_group_bytes: share(3).min(32 << 20),
+            segment_rows: 1 << 20,
+            segment_bytes: 256 << 20,
+            threads: std::thread::available_parallelism().map_or(1, Into::into),
+            background: true,
+            grace: Duration::from_secs(10 * 60),
+            snapshot_age_limit: Duration::from_secs(6 * 60 * 60),
+        }
+    }
+}

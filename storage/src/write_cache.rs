@@ -1,0 +1,204 @@
+//! The write cache: every version that a table was given since its last checkpoint.
+//!
+//! Versions are kept in commit order and never changed, so a snapshot is a prefix of them. The lock is held only for
+//! bounded steps, which is why a scan delays no writer for long.
+
+use std::collections::BTreeMap;
+use std::ops::{Bound, Deref, Range};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+
+use arrow::array::ArrayRef;
+use es2_types::column::ColumnBuilder;
+use es2_types::tuple::Decoder;
+use es2_types::{Result, Type};
+use parking_lot::RwLock;
+use smallvec::SmallVec;
+
+use crate::Timestamp;
+use crate::shadow::Shadows;
+
+/// An encoded key. Most fit without an allocation.
+pub type KeyBytes = SmallVec<[u8; 32]>;
+
+/// Versions that are read under one hold of the lock, and that scans convert to columns at once.
+pub(crate) const CHUNK_VERSIONS: usize = 4096;
+/// What a version costs besides its key and row: its entry, its share of the tree, and the slack of both.
+const VERSION_OVERHEAD_BYTES: usize = 256;
+const NO_VERSION: u32 = u32::MAX;
+
+/// A row in the tuple encoding. It is cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Tuple {
+    bytes: Arc<[u8]>,
+    start: usize,
+}
+
+impl Tuple {
+    /// A row that shares its allocation with the bytes before `start`.
+    pub(crate) fn with_prefix(bytes: &[u8], start: usize) -> Self {
+        Self { bytes: bytes.into(), start }
+    }
+
+    pub(crate) fn prefix(&self) -> &[u8] {
+        &self.bytes[..self.start]
+    }
+}
+
+impl From<&[u8]> for Tuple {
+    fn from(bytes: &[u8]) -> Self {
+        Self::with_prefix(bytes, 0)
+    }
+}
+
+impl Deref for Tuple {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.bytes[self.start..]
+    }
+}
+
+/// The columns at `wanted` of rows whose columns have `types`. A missing row gives NULLs.
+pub fn tuples_to_columns<'a>(
+    rows: impl ExactSizeIterator<Item = Option<&'a Tuple>>,
+    types: &[Type],
+    wanted: &[usize],
+) -> Result<Vec<ArrayRef>> {
+    let mut builders: Vec<_> = wanted.iter().map(|&column| ColumnBuilder::new(types[column], rows.len())).collect();
+    let mut cells = vec![es2_types::cell::Cell::Null; wanted.iter().max().map_or(0, |last| last + 1)];
+    for row in rows {
+        match row {
+            Some(row) => {
+                let mut input = Decoder(row);
+                cells.iter_mut().try_for_each(|cell| input.cell().map(|next| *cell = next))?;
+            }
+            None => cells.fill(es2_types::cell::Cell::Null),
+        }
+        builders.iter_mut().zip(wanted).for_each(|(builder, &column)| builder.push(cells[column]));
+    }
+    builders.into_iter().map(ColumnBuilder::finish).collect()
+}
+
+/// One write of one key.
+#[derive(Clone)]
+pub(crate) struct Version {
+    pub key: KeyBytes,
+    pub timestamp: Timestamp,
+    /// `None` for a delete.
+    pub row: Option<Tuple>,
+    /// It is the key's first version in this cache.
+    pub is_first: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Versions {
+    /// The indexes of each key's versions, ascending.
+    pub by_key: BTreeMap<KeyBytes, SmallVec<[u32; 4]>>,
+    pub all: Vec<Version>,
+    /// For each version, the length of the longest prefix in which it is its key's row; 0 for a delete.
+    /// It is apart from `all` so that a scan reads four bytes a version.
+    pub current_until: Vec<u32>,
+}
+
+impl Versions {
+    /// The key's last version within the first `prefix` versions.
+    #[inline]
+    pub fn find(&self, key: &[u8], prefix: usize) -> Option<usize> {
+        last_within(self.by_key.get(key)?, prefix)
+    }
+
+    /// Up to a chunk of the keys in `range`, in order.
+    pub fn keys_in<'a>(&'a self, range: &KeyRange) -> impl Iterator<Item = (&'a KeyBytes, &'a [u32])> + use<'a> {
+        let end = range.end.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
+        let keys = (!range.is_empty()).then(|| self.by_key.range::<[u8], _>((Bound::Included(&range.start[..]), end)));
+        keys.into_iter().flatten().take(CHUNK_VERSIONS).map(|(key, versions)| (key, &versions[..]))
+    }
+}
+
+#[inline]
+pub(crate) fn last_within(versions: &[u32], prefix: usize) -> Option<usize> {
+    let count = match versions.last() {
+        Some(&last) if (last as usize) < prefix => versions.len(),
+        _ => versions.partition_point(|&version| (version as usize) < prefix),
+    };
+    Some(versions[count.checked_sub(1)?] as usize)
+}
+
+pub(crate) use es2_types::key::KeyRange;
+
+/// The versions of one table since a checkpoint, or the writes of one open transaction.
+pub struct WriteCache {
+    pub(crate) id: u64,
+    pub(crate) versions: RwLock<Versions>,
+    pub(crate) shadows: Shadows,
+    size_bytes: AtomicUsize,
+}
+
+impl Default for WriteCache {
+    fn default() -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
+        Self { id, versions: RwLock::default(), shadows: Shadows::default(), size_bytes: 0.into() }
+    }
+}
+
+impl WriteCache {
+    /// Adds a version no older than any before it, and returns the memory that it takes.
+    pub fn insert(&self, key: KeyBytes, timestamp: Timestamp, row: Option<Tuple>) -> usize {
+        let spilled_bytes = if key.spilled() { 2 * key.len() } else { 0 };
+        let size_bytes = VERSION_OVERHEAD_BYTES + spilled_bytes + row.as_ref().map_or(0, |row| row.len());
+        let versions = &mut *self.versions.write();
+        debug_assert!(versions.all.last().is_none_or(|last| last.timestamp <= timestamp));
+        let index = versions.all.len() as u32;
+        let of_key = versions.by_key.entry(key.clone()).or_default();
+        if let Some(&previous) = of_key.last() {
+            let until = &mut versions.current_until[previous as usize];
+            *until = (*until).min(index);
+        }
+        versions.current_until.push(if row.is_some() { NO_VERSION } else { 0 });
+        versions.all.push(Version { key, timestamp, row, is_first: of_key.is_empty() });
+        of_key.push(index);
+        self.size_bytes.fetch_add(size_bytes, Ordering::Release);
+        size_bytes
+    }
+
+    /// The memory that it takes.
+    pub fn size_bytes(&self) -> usize {
+        self.size_bytes.load(Ordering::Acquire)
+    }
+
+    /// Whether it has no version.
+    pub fn is_empty(&self) -> bool {
+        self.size_bytes() == 0
+    }
+
+    /// How many versions are no newer than `timestamp`.
+    pub(crate) fn prefix_at(&self, timestamp: Timestamp) -> usize {
+        if self.is_empty() {
+            return 0;
+        }
+        let all = &self.versions.read().all;
+        match all.last() {
+            Some(last) if last.timestamp <= timestamp => all.len(),
+            _ => all.partition_point(|version| version.timestamp <= timestamp),
+        }
+    }
+
+    /// The key's state within a prefix: `None` if it has no version there, `Some(None)` if it is deleted.
+    #[inline]
+    pub(crate) fn get(&self, key: &[u8], prefix: usize) -> Option<Option<Tuple>> {
+        let versions = self.versions.read();
+        Some(versions.all[versions.find(key, prefix)?].row.clone())
+    }
+
+    pub(crate) fn rows(&self, indexes: Range<usize>) -> Vec<Option<Tuple>> {
+        self.versions.read().all[indexes].iter().map(|version| version.row.clone()).collect()
+    }
+}
+
+/// `range` in steps of at most one chunk.
+pub(crate) fn chunks(range: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    range.clone().step_by(CHUNK_VERSIONS).map(move |start| start..range.end.min(start + CHUNK_VERSIONS))
+}

@@ -1,0 +1,343 @@
+//! Interactive transactions: a snapshot, the writes laid over it, and a note of what was read.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use es2_catalog::{TableDef, TableId};
+use es2_storage::{Cursor, KeyBytes, Lookup, ScanSpec, Snapshot, Timestamp, Tuple, WriteCache};
+use es2_types::expr::Predicate;
+use es2_types::key::Keys;
+use es2_types::{Result, limits};
+use foldhash::HashMap;
+
+use crate::one_shot::{already_there, check_size, matches, too_large};
+use crate::validation::{ScanRead, ScanReads};
+use crate::{Action, Condition, OneShot, Op, Update};
+
+/// Past these, the reads of a table are noted as one scan of all its rows, so that the note stays small.
+const MOST_NOTED_BYTES: usize = 32 << 20;
+const MOST_NOTED_SCANS: usize = 1024;
+const NOTE_OVERHEAD_BYTES: usize = 192;
+
+/// What a transaction is protected from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// Strictly serializable: it commits only if nothing that it read has changed.
+    #[default]
+    Serializable,
+    /// Snapshot isolation: it commits unless a row that it writes has changed. Write skew is possible.
+    Snapshot,
+}
+
+/// A transaction's state of one key.
+#[derive(Clone)]
+enum Buffered {
+    /// It was put or deleted, so what was there does not matter.
+    Known(Option<Tuple>),
+    /// It was only updated. The updates run again at commit, on the row as it is then.
+    Deferred { base: Tuple, updates: Vec<Arc<Update>>, row: Tuple },
+}
+
+impl Buffered {
+    fn row(&self) -> Option<&Tuple> {
+        match self {
+            Self::Known(row) => row.as_ref(),
+            Self::Deferred { row, .. } => Some(row),
+        }
+    }
+
+    fn size_bytes(&self, key: &[u8]) -> usize {
+        key.len() + self.row().map_or(0, |row| row.len())
+    }
+}
+
+/// What a transaction has done with one table.
+struct Touched {
+    def: Arc<TableDef>,
+    writes: BTreeMap<KeyBytes, Buffered>,
+    /// The writes as scans see them, and the keys that are not yet in there. Most transactions never need it.
+    overlay: Option<(Arc<WriteCache>, Vec<KeyBytes>)>,
+    /// The snapshot's row of each key that was read, and the columns that mattered.
+    keys_read: HashMap<KeyBytes, (Option<Tuple>, BTreeSet<usize>)>,
+    scans: Vec<ScanRead>,
+    noted_bytes: usize,
+}
+
+impl Touched {
+    fn note_key(&mut self, key: &KeyBytes, seen: Option<&Tuple>, columns: impl IntoIterator<Item = usize>) {
+        let (_, noted) = self.keys_read.entry(key.clone()).or_insert_with(|| {
+            self.noted_bytes += NOTE_OVERHEAD_BYTES + key.len() + seen.map_or(0, |row| row.len());
+            (seen.cloned(), BTreeSet::new())
+        });
+        noted.extend(columns);
+        // A row that is written is in memory anyway, and is validated by key.
+        if self.noted_bytes > MOST_NOTED_BYTES && self.keys_read.len() > 2 * self.writes.len() {
+            self.note_whole_table();
+        }
+    }
+
+    fn note_whole_table(&mut self) {
+        let mut columns = self.scanned_columns();
+        columns.extend(self.keys_read.drain().flat_map(|(_, (_, columns))| columns));
+        (self.scans, self.noted_bytes) = (vec![ScanRead { table: self.def.clone(), predicate: None, columns }], 0);
+    }
+
+    fn scanned_columns(&self) -> BTreeSet<usize> {
+        self.scans.iter().flat_map(involved_columns).collect()
+    }
+
+    /// The key's row as the transaction sees it, noting that `columns` of it are read.
+    fn read(&mut self, snapshot: &Snapshot, key: &KeyBytes, columns: &[usize]) -> Result<Option<Tuple>> {
+        match self.writes.get(key) {
+            Some(Buffered::Known(row)) => Ok(row.clone()),
+            Some(Buffered::Deferred { base, updates, row }) => {
+                let (base, row, mut columns) = (base.clone(), row.clone(), columns.iter().copied().collect());
+                updates.iter().rev().for_each(|update| update.trace_back(&mut columns));
+                self.note_key(key, Some(&base), columns);
+                Ok(Some(row))
+            }
+            None => {
+                let row = snapshot.get(self.def.id, key)?;
+                self.note_key(key, row.as_ref(), columns.iter().copied());
+                Ok(row)
+            }
+        }
+    }
+
+    /// The key's state after `action`, or `None` if that changes nothing.
+    fn stage(&mut self, snapshot: &Snapshot, key: &KeyBytes, action: &Action) -> Result<Option<Buffered>> {
+        if let Action::Put(row) = action {
+            return Ok(Some(Buffered::Known(Some(row.clone()))));
+        }
+        Ok(match (action, self.read(snapshot, key, &[])?) {
+            (Action::Insert(row), Some(_)) => return Err(already_there(&self.def, row)),
+            (Action::Insert(row), None) => Some(Buffered::Known(Some(row.clone()))),
+            (Action::Delete, Some(_)) => Some(Buffered::Known(None)),
+            (Action::Update(update), Some(old)) => {
+                let row = update.apply(&self.def, &old).or_else(|error| {
+                    // The caller learns something of the row from the error, and may act on it.
+                    self.read(snapshot, key, &(0..self.def.types.len()).collect::<Vec<_>>()).and(Err(error))
+                })?;
+                Some(match self.writes.get(key) {
+                    Some(Buffered::Known(_)) => Buffered::Known(Some(row)),
+                    Some(Buffered::Deferred { base, updates, .. }) => Buffered::Deferred {
+                        base: base.clone(),
+                        updates: [&updates[..], std::slice::from_ref(update)].concat(),
+                        row,
+                    },
+                    None => Buffered::Deferred { base: old, updates: vec![update.clone()], row },
+                })
+            }
+            _ => None,
+        })
+    }
+
+    /// Notes what a scan learns of rows whose updates are deferred. The scan's own note covers only the snapshot.
+    fn note_deferred(&mut self, snapshot: &Snapshot, scan: &ScanRead) -> Result<()> {
+        let (range, columns) = (scan.key_range(), involved_columns(scan).collect::<BTreeSet<_>>());
+        let tested = scan.predicate.iter().flat_map(Predicate::columns).copied().collect();
+        let mut read = Vec::new();
+        let from_start = self.writes.range(KeyBytes::from_slice(&range.start)..);
+        for (key, buffered) in from_start.take_while(|(key, _)| range.contains(key)) {
+            let Buffered::Deferred { updates, row, .. } = buffered else { continue };
+            let sets_any = |columns| updates.iter().any(|update| update.sets_any(columns));
+            let is_returned = || scan.predicate.as_ref().is_none_or(|it| matches(&self.def, it, row).unwrap_or(true));
+            if sets_any(&tested) || sets_any(&columns) && is_returned() {
+                read.push(key.clone());
+            }
+        }
+        let columns: Vec<_> = columns.into_iter().collect();
+        read.iter().try_for_each(|key| self.read(snapshot, key, &columns).map(drop))
+    }
+
+    fn overlay(&mut self) -> &Arc<WriteCache> {
+        let (cache, behind) =
+            self.overlay.get_or_insert_with(|| (Arc::default(), self.writes.keys().cloned().collect()));
+        for key in behind.drain(..) {
+            let row = self.writes.get(&key).and_then(Buffered::row).cloned();
+            cache.insert(key, Timestamp::default(), row);
+        }
+        cache
+    }
+
+    /// Under snapshot isolation only rows that are written are validated: in every column if they are replaced, and
+    /// else in the columns that were read or set other than by an increment.
+    fn narrow_to_writes(&mut self, snapshot: &Snapshot) -> Result<()> {
+        let (scanned, mut keys_read) = (self.scanned_columns(), std::mem::take(&mut self.keys_read));
+        self.scans.clear();
+        for (key, buffered) in &self.writes {
+            let read = keys_read.remove(key);
+            let note = match buffered {
+                Buffered::Known(_) => (snapshot.get(self.def.id, key)?, (0..self.def.types.len()).collect()),
+                Buffered::Deferred { base, updates, .. } => {
+                    let set = updates.iter().flat_map(|update| update.contested());
+                    let read = read.into_iter().flat_map(|(_, columns)| columns).chain(scanned.iter().copied());
+                    (Some(base.clone()), set.chain(read).collect())
+                }
+            };
+            self.keys_read.insert(key.clone(), note);
+        }
+        Ok(())
+    }
+}
+
+fn involved_columns(scan: &ScanRead) -> impl Iterator<Item = usize> {
+    scan.columns.iter().chain(scan.predicate.iter().flat_map(Predicate::columns)).copied()
+}
+
+/// An open transaction. A call that fails leaves its writes as they were.
+pub struct Interactive {
+    snapshot: Snapshot,
+    isolation: Isolation,
+    tables: BTreeMap<TableId, Touched>,
+    size_bytes: usize,
+}
+
+impl Interactive {
+    /// Begins on the latest snapshot.
+    pub fn new(snapshot: Snapshot, isolation: Isolation) -> Self {
+        Self { snapshot, isolation, tables: BTreeMap::new(), size_bytes: 0 }
+    }
+
+    /// What it reads, apart from its own writes.
+    pub fn snapshot(&self) -> &Snapshot {
+        &self.snapshot
+    }
+
+    fn touch(&mut self, def: &Arc<TableDef>) -> (&mut Touched, &Snapshot) {
+        let touched = self.tables.entry(def.id).or_insert_with(|| Touched {
+            def: def.clone(),
+            writes: BTreeMap::new(),
+            overlay: None,
+            keys_read: HashMap::default(),
+            scans: Vec::new(),
+            noted_bytes: 0,
+        });
+        (touched, &self.snapshot)
+    }
+
+    /// Whether a call for this key can do without the disk.
+    pub fn is_warm(&self, table: TableId, key: &KeyBytes) -> bool {
+        self.tables.get(&table).is_some_and(|touched| touched.writes.contains_key(key))
+            || matches!(self.snapshot.lookup(table, key, false), Ok(Lookup::Found(_) | Lookup::Absent))
+    }
+
+    /// A row, of which the caller may use only `columns`.
+    pub fn get(&mut self, def: &Arc<TableDef>, key: &KeyBytes, columns: &[usize]) -> Result<Option<Tuple>> {
+        let (touched, snapshot) = self.touch(def);
+        touched.read(snapshot, key, columns)
+    }
+
+    /// Opens a scan that sees the writes made so far. All of it counts as read.
+    pub fn scan(&mut self, def: &Arc<TableDef>, spec: ScanSpec) -> Result<Cursor> {
+        let (touched, snapshot) = self.touch(def);
+        let scan = ScanRead {
+            table: def.clone(),
+            predicate: spec.predicate.clone(),
+            columns: spec.columns.iter().copied().collect(),
+        };
+        touched.note_deferred(snapshot, &scan)?;
+        touched.scans.push(scan);
+        if touched.scans.len() > MOST_NOTED_SCANS {
+            touched.note_whole_table();
+        }
+        let view = snapshot.view(def.id)?;
+        if touched.writes.is_empty() { view } else { view.with_own_writes(touched.overlay()) }.scan(spec)
+    }
+
+    /// The keys of the rows that meet a condition, or `None` if they take more than `most_bytes`.
+    pub fn keys_where(
+        &mut self,
+        def: &Arc<TableDef>,
+        predicate: Predicate,
+        most_bytes: usize,
+    ) -> Result<Option<Vec<KeyBytes>>> {
+        let mut cursor = self.scan(def, ScanSpec { columns: def.key.clone(), predicate: Some(predicate) })?;
+        let (mut keys, mut size_bytes) = (Vec::new(), 0);
+        while let Some((_, columns)) = cursor.next_rows()? {
+            keys.extend(
+                Keys::from_columns(&columns)?.iter().inspect(|key| size_bytes += key.len()).map(KeyBytes::from_slice),
+            );
+            if size_bytes > most_bytes {
+                return Ok(None);
+            }
+        }
+        Ok(Some(keys))
+    }
+
+    /// Applies a writing action to each of some distinct keys, and returns how many rows that changed.
+    pub fn write(&mut self, def: &Arc<TableDef>, keys: Vec<KeyBytes>, action: &Action) -> Result<u64> {
+        let mut size_bytes = self.size_bytes;
+        let (touched, snapshot) = self.touch(def);
+        let mut staged = Vec::with_capacity(keys.len());
+        for key in keys {
+            let Some(buffered) = touched.stage(snapshot, &key, action)? else { continue };
+            size_bytes =
+                size_bytes + buffered.size_bytes(&key) - touched.writes.get(&key).map_or(0, |old| old.size_bytes(&key));
+            check_size(size_bytes)?;
+            staged.push((key, buffered));
+        }
+        if let Some((_, behind)) = &mut touched.overlay {
+            behind.extend(staged.iter().map(|(key, _)| key.clone()));
+        }
+        let changed = staged.len() as u64;
+        touched.writes.extend(staged);
+        self.size_bytes = size_bytes;
+        Ok(changed)
+    }
+
+    /// Applies a writing action to the rows that meet a condition.
+    pub fn write_where(&mut self, def: &Arc<TableDef>, predicate: Predicate, action: &Action) -> Result<u64> {
+        let keys = self.keys_where(def, predicate, limits::TRANSACTION_BYTES)?;
+        self.write(def, keys.ok_or_else(too_large)?, action)
+    }
+
+    /// Whether [`Self::into_one_shot`] is sure to take little time and no disk.
+    pub fn commits_quickly(&self) -> bool {
+        const QUICK_KEYS: usize = 1024;
+        let keys = self.tables.values().map(|touched| touched.writes.len() + touched.keys_read.len());
+        self.isolation == Isolation::Serializable && keys.sum::<usize>() <= QUICK_KEYS
+    }
+
+    /// The transaction's commit. Without a write it is empty: all its reads hold at its snapshot.
+    pub fn into_one_shot(self) -> Result<OneShot> {
+        self.commit(true)
+    }
+
+    /// A commit that takes every read on trust, for showing that the tests would notice.
+    pub fn into_unvalidated_one_shot(self) -> Result<OneShot> {
+        self.commit(false)
+    }
+
+    fn commit(mut self, validates: bool) -> Result<OneShot> {
+        let (mut commit, mut scans) = (OneShot::default(), Vec::new());
+        if self.tables.values().all(|touched| touched.writes.is_empty()) {
+            return Ok(commit);
+        }
+        for touched in self.tables.values_mut().filter(|_| validates) {
+            if self.isolation == Isolation::Snapshot {
+                touched.narrow_to_writes(&self.snapshot)?;
+            }
+            scans.append(&mut touched.scans);
+            for (key, (seen, columns)) in touched.keys_read.drain() {
+                commit.push(Op {
+                    table: touched.def.clone(),
+                    key,
+                    action: Action::Require(Condition::Unchanged(seen, columns)),
+                })?;
+            }
+        }
+        for Touched { def, writes, .. } in self.tables.into_values() {
+            for (key, buffered) in writes {
+                let mut push = |action| commit.push(Op { table: def.clone(), key: key.clone(), action });
+                match buffered {
+                    Buffered::Known(row) => push(row.map_or(Action::Delete, Action::Put))?,
+                    Buffered::Deferred { updates, .. } => updates.into_iter().map(Action::Update).try_for_each(push)?,
+                }
+            }
+        }
+        commit.scans = (!scans.is_empty()).then(|| Box::new(ScanReads { basis: self.snapshot, scans }));
+        Ok(commit)
+    }
+}

@@ -1,0 +1,279 @@
+//! The LTM: a queue of one-shots, run one after another in groups that share a sync.
+//!
+//! One leader at a time runs a group. A caller that may block leads for itself when no one else does, which spares a
+//! lone writer two thread switches. Otherwise the LTM's own thread leads.
+
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::SystemTime;
+
+use es2_catalog::TableId;
+use es2_storage::{Record, Refusal, Snapshot, Store, TableChange, Timestamp};
+use es2_types::{Error, ErrorKind, Result, err};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use tokio::sync::oneshot;
+
+use crate::authority::TimestampAuthority;
+use crate::one_shot::Pending;
+use crate::{OneShot, Outcome};
+
+/// A group ends at either, so that no commit waits long for the others.
+const GROUP_BYTES: usize = 4 << 20;
+const GROUP_COMMITS: usize = 1024;
+
+/// A moment in the past.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum AsOf {
+    /// The close of an epoch. A read of the current epoch waits until it closes.
+    Epoch(u64),
+    /// A time of day.
+    Time(SystemTime),
+}
+
+/// Who runs a commit when no group is under way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Leader {
+    /// The caller, which may block.
+    Caller,
+    /// The LTM's thread.
+    Thread,
+}
+
+/// The outcome of a commit, to come.
+pub struct Ticket(oneshot::Receiver<Result<Outcome>>);
+
+impl Ticket {
+    /// Waits for the outcome. A commit whose ticket is dropped may still take place.
+    pub async fn outcome(self) -> Result<Outcome> {
+        self.0
+            .await
+            .unwrap_or_else(|_| Err(err!(OutcomeUnknown, "the commit was abandoned; reopen the database and look")))
+    }
+}
+
+struct Queued {
+    commit: OneShot,
+    reply: oneshot::Sender<Result<Outcome>>,
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: VecDeque<Queued>,
+    leader: Option<Leader>,
+    /// Tables that a bulk change has to itself. Commits that write to them stay in the queue.
+    held: HashSet<TableId>,
+    is_closed: bool,
+}
+
+impl Queue {
+    fn may_run(&self, queued: &Queued) -> bool {
+        self.held.is_empty() || !queued.commit.written_tables().any(|table| self.held.contains(&table))
+    }
+
+    fn has_work(&self) -> bool {
+        self.waiting.iter().any(|queued| self.may_run(queued))
+    }
+
+    fn take_group(&mut self) -> Vec<Queued> {
+        let (mut group, mut size_bytes, mut index) = (Vec::new(), 0, 0);
+        while index < self.waiting.len() && size_bytes < GROUP_BYTES && group.len() < GROUP_COMMITS {
+            if self.may_run(&self.waiting[index]) {
+                group.extend(self.waiting.remove(index).inspect(|queued| size_bytes += queued.commit.size_bytes()));
+            } else {
+                index += 1;
+            }
+        }
+        group
+    }
+}
+
+struct Shared {
+    store: Arc<Store>,
+    authority: TimestampAuthority,
+    queue: Mutex<Queue>,
+    thread_leads: Condvar,
+    released: Condvar,
+}
+
+/// The local transaction manager. Dropping it closes it.
+pub struct Ltm {
+    shared: Arc<Shared>,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+fn closed() -> Error {
+    err!(Unavailable, "the database is closed")
+}
+
+impl Ltm {
+    /// Starts managing the commits of `store`.
+    pub fn start(store: Arc<Store>) -> Result<Self> {
+        let authority = TimestampAuthority::new(store.clock().clone());
+        let shared = Arc::new(Shared {
+            store,
+            authority,
+            queue: Mutex::default(),
+            thread_leads: Condvar::new(),
+            released: Condvar::new(),
+        });
+        let for_thread = shared.clone();
+        let thread = std::thread::Builder::new().name("es2-commit".into()).spawn(move || for_thread.serve());
+        let thread = thread.map_err(|error| err!(Unavailable, "cannot start a thread: {error}"))?;
+        Ok(Self { shared, thread: Mutex::new(Some(thread)) })
+    }
+
+    /// Queues a commit.
+    pub fn submit(&self, commit: OneShot, leader: Leader) -> Result<Ticket> {
+        let (shared, (reply, outcome)) = (&*self.shared, oneshot::channel());
+        shared.store.check_writable()?;
+        let mut queue = shared.queue.lock();
+        if queue.is_closed {
+            return Err(closed());
+        }
+        // Each caller waits for its own commit, so only those who gave up could make the queue grow without bound.
+        if queue.waiting.len() % GROUP_COMMITS == GROUP_COMMITS - 1 {
+            queue.waiting.retain(|queued| !queued.reply.is_closed());
+        }
+        queue.waiting.push_back(Queued { commit, reply });
+        if queue.leader.is_none() {
+            if leader == Leader::Caller {
+                queue.leader = Some(leader);
+                MutexGuard::unlocked(&mut queue, || shared.run_group());
+            }
+            shared.hand_over(&mut queue);
+        }
+        Ok(Ticket(outcome))
+    }
+
+    /// Commits changes that bypass the log, as one, and returns how many rows each deleted.
+    pub fn apply(&self, mut changes: Vec<TableChange>) -> Result<Vec<u64>, Refusal> {
+        let (shared, store) = (&*self.shared, &*self.shared.store);
+        store.check_writable()?;
+        changes.iter_mut().try_for_each(|change| change.prepare(store))?;
+        let tables: Vec<_> = changes.iter().map(TableChange::table).collect();
+        let mut queue = shared.queue.lock();
+        shared.released.wait_while(&mut queue, |queue| tables.iter().any(|table| queue.held.contains(table)));
+        queue.held.extend(&tables);
+        let outcome = MutexGuard::unlocked(&mut queue, || {
+            // A group is chosen with the log held, so once that is free, none has a write to these tables.
+            store.between_commits(|| ());
+            store.apply(changes, |floor| shared.authority.next(floor))
+        });
+        queue.held.retain(|table| !tables.contains(table));
+        shared.released.notify_all();
+        if queue.leader.is_none() {
+            shared.hand_over(&mut queue);
+        }
+        drop(queue);
+        store.bound_runs();
+        outcome
+    }
+
+    /// The latest of the clock and the last commit.
+    pub fn now(&self, snapshot: &Snapshot) -> Timestamp {
+        self.shared.store.clock().now().max(snapshot.timestamp())
+    }
+
+    /// The database as it was.
+    pub fn snapshot_as_of(&self, moment: AsOf) -> Result<Snapshot> {
+        let store = &self.shared.store;
+        let latest = store.snapshot()?;
+        let (epochs, now) = (&latest.settings().epochs, self.now(&latest));
+        let current = epochs.containing(now);
+        let time = match moment {
+            AsOf::Epoch(epoch) if epoch <= current => epochs.end_of(epoch),
+            AsOf::Epoch(epoch) => {
+                return Err(err!(InvalidInput, "epoch {epoch} has not begun; the current one is {current}"));
+            }
+            AsOf::Time(time) if Timestamp::from_system(time) <= now => Timestamp::from_system(time),
+            AsOf::Time(time) => {
+                return Err(err!(InvalidInput, "{} is in the future; it is now {now}", Timestamp::from_system(time)));
+            }
+        };
+        drop(latest);
+        if time > now {
+            store.clock().sleep(time.since(now));
+        }
+        store.between_commits(|| self.shared.authority.raise(time));
+        store.snapshot()?.at(time)
+    }
+
+    /// Finishes the commits that can run, and takes no more.
+    pub fn close(&self) {
+        let mut thread = self.thread.lock();
+        self.shared.queue.lock().is_closed = true;
+        self.shared.thread_leads.notify_one();
+        if let Some(thread) = thread.take() {
+            let _ = thread.join();
+        }
+    }
+}
+
+impl Drop for Ltm {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl Shared {
+    /// Ends a leader's turn.
+    fn hand_over(&self, queue: &mut Queue) {
+        queue.leader = queue.has_work().then_some(Leader::Thread);
+        if queue.leader.is_some() || queue.is_closed {
+            self.thread_leads.notify_one();
+        }
+    }
+
+    fn serve(&self) {
+        let mut queue = self.queue.lock();
+        loop {
+            match queue.leader {
+                Some(Leader::Thread) => {
+                    MutexGuard::unlocked(&mut queue, || self.run_group());
+                    self.hand_over(&mut queue);
+                }
+                None if queue.is_closed => {
+                    return queue.waiting.drain(..).for_each(|it| drop(it.reply.send(Err(closed()))));
+                }
+                _ => self.thread_leads.wait(&mut queue),
+            }
+        }
+    }
+
+    fn run_group(&self) {
+        let committer = self.store.make_room().and_then(|()| self.store.committer());
+        let group = self.queue.lock().take_group();
+        let mut committer = match committer {
+            Ok(committer) => committer,
+            Err(error) => return group.into_iter().for_each(|queued| drop(queued.reply.send(Err(error.clone())))),
+        };
+        let (snapshot, floor, count) = (committer.snapshot(), committer.floor(), group.len());
+        let (mut pending, mut records, mut replies) = (Pending::default(), Vec::new(), Vec::with_capacity(count));
+        for Queued { commit, reply } in group {
+            let mut wrote = false;
+            let outcome = commit.run(&snapshot, &pending).map(|(outcome, writes)| {
+                if replies.len() + 1 < count {
+                    pending.extend(writes.iter().map(|write| ((write.table, write.key.clone()), write.row.clone())));
+                }
+                wrote = !writes.is_empty();
+                records.extend(wrote.then(|| Record { timestamp: self.authority.next(floor), writes }));
+                outcome
+            });
+            replies.push((reply, outcome, wrote));
+        }
+        let appended = committer.append(records);
+        drop(committer);
+        for (reply, outcome, wrote) in replies {
+            // One that wrote nothing may have seen writes that are now lost, so its outcome does not stand either.
+            let _ = reply.send(match &appended {
+                Ok(()) => outcome,
+                Err(error) if wrote => Err(error.clone()),
+                Err(error) => {
+                    Err(Error::new(ErrorKind::Unavailable, format!("a commit before this one failed: {error}")))
+                }
+            });
+        }
+    }
+}

@@ -1,0 +1,234 @@
+//! Transactions over declared keys, and how one is run.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arrow::buffer::BooleanBuffer;
+use es2_catalog::{TableDef, TableId};
+use es2_storage::{KeyBytes, Lookup, Snapshot, Tuple, Write, tuples_to_columns};
+use es2_types::expr::Predicate;
+use es2_types::{Error, Result, err, limits};
+use foldhash::HashMap;
+
+use crate::Update;
+use crate::validation::{ScanReads, conflict, same_columns};
+
+/// What a transaction does with one key.
+#[derive(Clone, Debug)]
+pub enum Action {
+    /// Returns the row.
+    Read,
+    /// Inserts or replaces the row.
+    Put(Tuple),
+    /// Inserts the row, and fails if there is one.
+    Insert(Tuple),
+    /// Deletes the row, if there is one.
+    Delete,
+    /// Changes the row, if there is one.
+    Update(Arc<Update>),
+    /// Fails the transaction unless the row meets a condition.
+    Require(Condition),
+}
+
+/// A requirement on one key.
+#[derive(Clone, Debug)]
+pub enum Condition {
+    /// There is a row.
+    Exists,
+    /// There is none.
+    Absent,
+    /// There is a row, and this is true of it.
+    Holds(Box<Predicate>),
+    /// The row is as an interactive transaction saw it, in these columns and in whether it exists.
+    Unchanged(Option<Tuple>, BTreeSet<usize>),
+}
+
+/// One key and its action.
+#[derive(Clone, Debug)]
+pub struct Op {
+    /// The table.
+    pub table: Arc<TableDef>,
+    /// The encoded key.
+    pub key: KeyBytes,
+    /// What to do.
+    pub action: Action,
+}
+
+/// A transaction that names all its keys. Its actions run in order, and each sees those before it.
+#[derive(Default)]
+pub struct OneShot {
+    ops: Vec<Op>,
+    size_bytes: usize,
+    pub(crate) scans: Option<Box<ScanReads>>,
+}
+
+/// What a one-shot found.
+#[derive(Debug, Default)]
+pub struct Outcome {
+    /// The row of each [`Action::Read`], in order.
+    pub rows: Vec<Option<Tuple>>,
+    /// Rows that were put, inserted, updated or deleted.
+    pub changed: u64,
+}
+
+/// The rows written by transactions that have run and are not yet durable.
+pub(crate) type Pending = HashMap<(TableId, KeyBytes), Option<Tuple>>;
+
+pub(crate) fn too_large() -> Error {
+    err!(
+        InvalidInput,
+        "a transaction may write {} MiB at most; split it, or use an import",
+        limits::TRANSACTION_BYTES >> 20
+    )
+}
+
+pub(crate) fn check_size(size_bytes: usize) -> Result<()> {
+    if size_bytes > limits::TRANSACTION_BYTES { Err(too_large()) } else { Ok(()) }
+}
+
+/// Refuses a row that is too large or breaks a CHECK constraint.
+pub fn check_row(def: &TableDef, row: &Tuple) -> Result<()> {
+    if row.len() > limits::ROW_BYTES {
+        return Err(def.locate(err!(InvalidInput, "a row may take {} MiB at most", limits::ROW_BYTES >> 20)));
+    }
+    match def.find_violation(1, |columns| tuples_to_columns([Some(row)].into_iter(), &def.types, columns)) {
+        Ok(None) => Ok(()),
+        Ok(Some((_, error))) | Err(error) => Err(def.locate(error)),
+    }
+}
+
+pub(crate) fn matches(def: &TableDef, predicate: &Predicate, row: &Tuple) -> Result<bool> {
+    let columns = tuples_to_columns([Some(row)].into_iter(), &def.types, predicate.columns())?;
+    Ok(predicate.select(&columns, &BooleanBuffer::new_set(1))?.value(0))
+}
+
+fn describe_key(def: &TableDef, row: &Tuple) -> String {
+    let columns = tuples_to_columns([Some(row)].into_iter(), &def.types, &def.key);
+    columns.and_then(|columns| def.describe(def.key.iter().copied().zip(&columns), 0)).unwrap_or_default()
+}
+
+pub(crate) fn already_there(def: &TableDef, row: &Tuple) -> Error {
+    def.locate(err!(Constraint, "a row with the key {} is already there", describe_key(def, row)))
+}
+
+impl Op {
+    fn writes(&self) -> bool {
+        !matches!(self.action, Action::Read | Action::Require(_))
+    }
+
+    fn reads(&self) -> bool {
+        !matches!(self.action, Action::Put(_))
+    }
+}
+
+impl OneShot {
+    /// Adds an action, unless the transaction would be too large.
+    pub fn push(&mut self, op: Op) -> Result<()> {
+        self.size_bytes += match &op.action {
+            Action::Put(row) | Action::Insert(row) => op.key.len() + row.len(),
+            Action::Delete | Action::Update(_) => op.key.len(),
+            Action::Read | Action::Require(_) => 0,
+        };
+        self.ops.push(op);
+        check_size(self.size_bytes)
+    }
+
+    pub(crate) fn size_bytes(&self) -> usize {
+        self.size_bytes
+    }
+
+    pub(crate) fn written_tables(&self) -> impl Iterator<Item = TableId> {
+        self.ops.iter().filter(|op| op.writes()).map(|op| op.table.id)
+    }
+
+    /// Whether it writes nothing, and so can run on any snapshot that is recent enough.
+    pub fn is_read_only(&self) -> bool {
+        self.written_tables().next().is_none()
+    }
+
+    /// Whether it can run without reading from disk, as far as can be told cheaply.
+    pub fn is_warm(&self, snapshot: &Snapshot) -> bool {
+        const MOST_PROBES: usize = 64;
+        let is_cached =
+            |op: &Op| !matches!(snapshot.lookup(op.table.id, &op.key, false), Ok(Lookup::NotCached) | Err(_));
+        let mut reads = self.ops.iter().filter(|op| op.reads());
+        self.scans.is_none() && reads.by_ref().take(MOST_PROBES).all(is_cached) && reads.next().is_none()
+    }
+
+    /// Does the slow part of its reading ahead of time, so that the LTM, which runs one transaction at a time, finds
+    /// what it needs in the caches.
+    pub fn warm_up(&mut self, snapshot: &Snapshot) -> Result<()> {
+        for op in self.ops.iter().filter(|op| op.reads()) {
+            snapshot.get(op.table.id, &op.key)?;
+        }
+        self.scans.as_mut().map_or(Ok(()), |scans| scans.advance(snapshot))
+    }
+
+    /// Runs a transaction that writes nothing.
+    pub fn read(self, snapshot: &Snapshot) -> Result<Outcome> {
+        debug_assert!(self.is_read_only());
+        self.run(snapshot, &Pending::default()).map(|(outcome, _)| outcome)
+    }
+
+    /// Runs it on `snapshot` with `pending` laid over it. It changes neither, and so is all a prepare has to do.
+    pub(crate) fn run(self, snapshot: &Snapshot, pending: &Pending) -> Result<(Outcome, Vec<Write>)> {
+        if let Some(mut scans) = self.scans {
+            scans.advance(snapshot)?;
+            scans.check_pending(pending)?;
+        }
+        let last_reader = self.ops.iter().rposition(Op::reads).unwrap_or(0);
+        let (mut outcome, mut writes, mut own, mut size_bytes) =
+            (Outcome::default(), Vec::new(), Pending::default(), 0);
+        for (index, Op { table: def, key, action }) in self.ops.into_iter().enumerate() {
+            let place = (def.id, key);
+            let current = || match own.get(&place).or_else(|| pending.get(&place)) {
+                Some(row) => Ok(row.clone()),
+                None => snapshot.get(def.id, &place.1),
+            };
+            let row = match action {
+                Action::Put(row) => Some(row),
+                Action::Insert(row) if current()?.is_some() => return Err(already_there(&def, &row)),
+                Action::Insert(row) => Some(row),
+                Action::Delete if current()?.is_none() => continue,
+                Action::Delete => None,
+                Action::Update(update) => match current()? {
+                    Some(row) => Some(update.apply(&def, &row)?),
+                    None => continue,
+                },
+                Action::Read => {
+                    outcome.rows.push(current()?);
+                    continue;
+                }
+                Action::Require(condition) => {
+                    condition.check(&def, current()?.as_ref())?;
+                    continue;
+                }
+            };
+            outcome.changed += 1;
+            size_bytes += place.1.len() + row.as_ref().map_or(0, |row| row.len());
+            check_size(size_bytes)?;
+            if index < last_reader {
+                own.insert(place.clone(), row.clone());
+            }
+            writes.push(Write { table: def.id, schema_version: def.version, key: place.1, row });
+        }
+        Ok((outcome, writes))
+    }
+}
+
+impl Condition {
+    fn check(&self, def: &TableDef, row: Option<&Tuple>) -> Result<()> {
+        let fault = match (self, row) {
+            (Self::Unchanged(seen, columns), _) if !same_columns(seen.as_ref(), row, columns)? => {
+                return Err(conflict(def));
+            }
+            (Self::Exists | Self::Holds(_), None) => err!(NotFound, "a row that the batch needs does not exist"),
+            (Self::Absent, Some(row)) => return Err(already_there(def, row)),
+            (Self::Holds(predicate), Some(row)) if !matches(def, predicate, row)? => {
+                err!(Constraint, "the row with the key {} does not meet the batch's condition", describe_key(def, row))
+            }
+            _ => return Ok(()),
+        };
+        Err(def.locate(fault))
+    }
+}

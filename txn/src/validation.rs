@@ -1,0 +1,146 @@
+//! Whether what a transaction read is still so. It compares values, and only in the columns that were read.
+
+use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use arrow::buffer::BooleanBuffer;
+use es2_catalog::TableDef;
+use es2_storage::{KeyBytes, ScanSpec, Snapshot, Tuple, tuples_to_columns};
+use es2_types::column::ColumnView;
+use es2_types::expr::Predicate;
+use es2_types::key::KeyRange;
+use es2_types::tuple::{self, Decoder};
+use es2_types::{Error, ErrorKind, Result, err};
+
+use crate::one_shot::Pending;
+
+const CHANGES_AT_ONCE: usize = 256;
+
+pub(crate) fn conflict(def: &TableDef) -> Error {
+    def.locate(err!(Conflict, "another transaction changed what this one read; run it again"))
+}
+
+/// Whether both rows are missing, or both are there and agree in `columns` bit for bit.
+pub(crate) fn same_columns(a: Option<&Tuple>, b: Option<&Tuple>, columns: &BTreeSet<usize>) -> Result<bool> {
+    let (Some(a), Some(b)) = (a, b) else { return Ok(a.is_none() && b.is_none()) };
+    if **a == **b {
+        return Ok(true);
+    }
+    let mut rows = [Decoder(a), Decoder(b)];
+    for column in 0..columns.last().map_or(0, |last| last + 1) {
+        let [a, b] = rows.each_mut().map(|row| {
+            let rest = row.0;
+            row.cell().map(|_| &rest[..rest.len() - row.0.len()])
+        });
+        if a? != b? && columns.contains(&column) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// A scan that a transaction made: which rows met the condition, and what they had in `columns`.
+#[derive(Clone)]
+pub(crate) struct ScanRead {
+    pub table: Arc<TableDef>,
+    pub predicate: Option<Predicate>,
+    pub columns: BTreeSet<usize>,
+}
+
+impl ScanRead {
+    pub fn key_range(&self) -> KeyRange {
+        self.predicate.as_ref().map(|predicate| predicate.key_range(&self.table.key)).unwrap_or_default()
+    }
+
+    /// Fails if one of `keys` going from its row in `before` to its row `after` shows in the scan.
+    fn check_keys(
+        &self,
+        keys: &[KeyBytes],
+        before: &Snapshot,
+        after: impl Fn(&KeyBytes) -> Result<Option<Tuple>>,
+    ) -> Result<()> {
+        for keys in keys.chunks(CHANGES_AT_ONCE) {
+            let old = self.visible(keys.iter().map(|key| before.get(self.table.id, key)).collect::<Result<_>>()?)?;
+            let new = self.visible(keys.iter().map(&after).collect::<Result<_>>()?)?;
+            for (old, new) in old.iter().zip(&new) {
+                if !same_columns(old.as_ref(), new.as_ref(), &self.columns)? {
+                    return Err(conflict(&self.table));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The rows, with `None` for those that do not meet the condition.
+    fn visible(&self, rows: Vec<Option<Tuple>>) -> Result<Vec<Option<Tuple>>> {
+        let Some(predicate) = &self.predicate else { return Ok(rows) };
+        let columns = tuples_to_columns(rows.iter().map(Option::as_ref), &self.table.types, predicate.columns())?;
+        let matching = predicate.select(&columns, &rows.iter().map(Option::is_some).collect::<BooleanBuffer>())?;
+        Ok(rows.into_iter().zip(&matching).map(|(row, matches)| row.filter(|_| matches)).collect())
+    }
+
+    /// 128 bits of keyed hash over the scan's rows, in any order.
+    fn digest(&self, snapshot: &Snapshot, hashers: &[RandomState; 2]) -> Result<[u64; 2]> {
+        let columns = self.table.key.iter().chain(&self.columns).copied().collect();
+        let mut cursor = snapshot.view(self.table.id)?.scan(ScanSpec { columns, predicate: self.predicate.clone() })?;
+        let (mut sums, mut row) = ([0_u64; 2], Vec::new());
+        while let Some((count, columns)) = cursor.next_rows()? {
+            let views = columns.iter().map(ColumnView::new).collect::<Result<Vec<_>>>()?;
+            for index in 0..count {
+                row.clear();
+                views.iter().for_each(|view| tuple::encode(view.cell(index), &mut row));
+                sums.iter_mut().zip(hashers).for_each(|(sum, hasher)| *sum = sum.wrapping_add(hasher.hash_one(&row)));
+            }
+        }
+        Ok(sums)
+    }
+
+    fn check_between(&self, before: &Snapshot, after: &Snapshot) -> Result<()> {
+        match after.keys_written_since(before, self.table.id, &self.key_range())? {
+            Some(keys) => self.check_keys(&keys, before, |key| after.get(self.table.id, key)),
+            // The changes have left the write caches, so the scan is made again.
+            None => {
+                let hashers = [RandomState::new(), RandomState::new()];
+                let is_same = self.digest(before, &hashers)? == self.digest(after, &hashers)?;
+                if is_same { Ok(()) } else { Err(conflict(&self.table)) }
+            }
+        }
+    }
+
+    /// A condition that now fails, say by dividing by zero, does not give what it gave.
+    fn blame(&self, error: Error) -> Error {
+        if error.kind() == ErrorKind::InvalidInput { conflict(&self.table) } else { error }
+    }
+}
+
+/// A transaction's scans, which are known to give the same at `basis` as they gave.
+pub(crate) struct ScanReads {
+    pub basis: Snapshot,
+    pub scans: Vec<ScanRead>,
+}
+
+impl ScanReads {
+    /// Moves the basis to a later snapshot, or fails with a conflict.
+    pub fn advance(&mut self, later: &Snapshot) -> Result<()> {
+        if later.timestamp() > self.basis.timestamp() {
+            self.scans
+                .iter()
+                .try_for_each(|scan| scan.check_between(&self.basis, later).map_err(|it| scan.blame(it)))?;
+            self.basis = later.clone();
+        }
+        Ok(())
+    }
+
+    /// Fails if the writes that are pending over the basis show in a scan.
+    pub fn check_pending(&self, pending: &Pending) -> Result<()> {
+        for scan in self.scans.iter().filter(|_| !pending.is_empty()) {
+            let (id, range) = (scan.table.id, scan.key_range());
+            let keys =
+                pending.keys().filter(|(table, key)| *table == id && range.contains(key)).map(|(_, key)| key.clone());
+            let after = |key: &KeyBytes| Ok(pending.get(&(id, key.clone())).cloned().flatten());
+            scan.check_keys(&keys.collect::<Vec<_>>(), &self.basis, after).map_err(|error| scan.blame(error))?;
+        }
+        Ok(())
+    }
+}

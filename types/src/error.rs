@@ -1,0 +1,82 @@
+use std::fmt;
+
+/// The result of anything in es2 that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong, in terms of what the caller should do next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The request is wrong and changed nothing. Correct it.
+    InvalidInput,
+    /// The database, table, column or file does not exist.
+    NotFound,
+    /// A key, a constraint or a condition of the batch forbids the write. Nothing changed.
+    Constraint,
+    /// A concurrent change got in the way. Nothing changed; try again.
+    Conflict,
+    /// The disk is full, another process is writing, or the like. Nothing changed; try again later.
+    Unavailable,
+    /// The write may or may not be stored. Reopen the database and look.
+    OutcomeUnknown,
+    /// A stored file is damaged or missing. Restore it from a copy.
+    Corrupt,
+}
+
+/// An error: a kind for programs and a message for people.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error {
+    kind: ErrorKind,
+    message: Box<str>,
+}
+
+impl Error {
+    /// Makes an error of the given kind.
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into().into() }
+    }
+
+    /// What the caller should do next.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Puts the place where the error happened in front of its message.
+    #[must_use]
+    pub fn context(self, place: impl fmt::Display) -> Self {
+        Self::new(self.kind, format!("{place}: {}", self.message))
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<arrow::error::ArrowError> for Error {
+    fn from(error: arrow::error::ArrowError) -> Self {
+        Self::new(ErrorKind::InvalidInput, error.to_string())
+    }
+}
+
+/// Makes an [`Error`] from the name of a kind and a format string.
+#[macro_export]
+macro_rules! err {
+    ($kind:ident, $($message:tt)+) => {
+        $crate::Error::new($crate::ErrorKind::$kind, format!($($message)+))
+    };
+}
+
+/// Quotes a user's text for a message: short, on one line, and with no terminal control codes.
+pub fn excerpt(text: &str) -> String {
+    const SHOWN_CHARS: usize = 80;
+    let mut shown = String::from('"');
+    let mut chars = text.chars();
+    for c in chars.by_ref().take(SHOWN_CHARS) {
+        if c.is_control() { shown.extend(c.escape_default()) } else { shown.push(c) }
+    }
+    shown + if chars.next().is_some() { "...\"" } else { "\"" }
+}

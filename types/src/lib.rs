@@ -1,0 +1,34 @@
+//! Values, rows, keys, schemas, expressions and errors. Internal: programs use the `es2` crate.
+//!
+//! `es2` re-exports the types named at this crate's root, so their methods are public API. What the engine
+//! alone needs is a free function or a type in one of the public modules.
+
+pub mod cell;
+pub mod coerce;
+pub mod column;
+mod data_type;
+mod decimal;
+mod error;
+pub mod expr;
+pub mod key;
+pub mod limits;
+pub mod names;
+pub mod number;
+pub mod row;
+mod row_de;
+mod row_ser;
+mod schema;
+pub mod selector;
+pub mod time;
+pub mod tuple;
+mod value;
+
+pub use data_type::Type;
+pub use decimal::Decimal;
+pub use error::{Error, ErrorKind, Result, excerpt};
+pub use expr::{Expr, col, lit};
+pub use key::Key;
+pub use row::Row;
+pub use schema::{Column, Schema};
+pub use selector::Selector;
+pub use value::Value;

@@ -1,0 +1,18 @@
+//! The stated limits. `docs/limits.md` repeats them for users.
+
+/// Columns in a table.
+pub const COLUMNS: usize = 4096;
+/// Length of a table's or a column's name.
+pub const NAME_BYTES: usize = 1024;
+/// Size of an encoded key.
+pub const KEY_BYTES: usize = 8 << 10;
+/// Size of an encoded row, and of a record in an imported file.
+pub const ROW_BYTES: usize = 128 << 20;
+/// Size of the encoded keys and rows that one transaction writes.
+pub const TRANSACTION_BYTES: usize = 512 << 20;
+/// Nesting of an expression. Chains of AND or OR count as one level.
+pub const EXPR_DEPTH: usize = 64;
+/// Length of a condition written in SQL.
+pub const CONDITION_BYTES: usize = 1 << 20;
+/// Operators in a condition written in SQL.
+pub const CONDITION_OPERATORS: usize = 4096;

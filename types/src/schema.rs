@@ -1,0 +1,111 @@
+use crate::{Type, Value};
+
+/// One column of a table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Column {
+    name: String,
+    ty: Type,
+    nullable: bool,
+}
+
+impl Column {
+    /// The column's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The column's type.
+    pub fn data_type(&self) -> Type {
+        self.ty
+    }
+
+    /// Whether it may hold NULL. The key columns of a table never do.
+    pub fn is_nullable(&self) -> bool {
+        self.nullable
+    }
+}
+
+/// A table's columns, key and constraints. It is checked when the table is created.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Schema {
+    columns: Vec<Column>,
+    key: Vec<String>,
+    auto_increment: bool,
+    defaults: Vec<(String, Value)>,
+    checks: Vec<String>,
+}
+
+impl Schema {
+    /// A schema with no column yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a column that may hold NULL.
+    #[must_use]
+    pub fn column(mut self, name: impl Into<String>, ty: Type) -> Self {
+        self.columns.push(Column { name: name.into(), ty, nullable: true });
+        self
+    }
+
+    /// Adds a column that may not hold NULL.
+    #[must_use]
+    pub fn not_null(mut self, name: impl Into<String>, ty: Type) -> Self {
+        self.columns.push(Column { name: name.into(), ty, nullable: false });
+        self
+    }
+
+    /// Names the key's columns, in order. A table without a key gets a hidden one.
+    #[must_use]
+    pub fn key(mut self, columns: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        self.key = columns.into_iter().map(|name| name.as_ref().to_owned()).collect();
+        self
+    }
+
+    /// Has the key, which must be one integer column, generated for a row that leaves it out or gives NULL.
+    /// Generated keys start at 1 and rise above every key that the table has had. They may have gaps.
+    #[must_use]
+    pub fn auto_increment(mut self) -> Self {
+        self.auto_increment = true;
+        self
+    }
+
+    /// Gives a column the value that it takes in a row that leaves it out.
+    #[must_use]
+    pub fn default_value(mut self, column: impl Into<String>, value: impl Into<Value>) -> Self {
+        self.defaults.push((column.into(), value.into()));
+        self
+    }
+
+    /// Adds a SQL condition that no row may make false, such as `"balance >= 0"`. As in SQL, NULL passes.
+    #[must_use]
+    pub fn check(mut self, condition: impl Into<String>) -> Self {
+        self.checks.push(condition.into());
+        self
+    }
+
+    /// Whether the key is generated for rows that lack it.
+    pub fn is_auto_increment(&self) -> bool {
+        self.auto_increment
+    }
+
+    /// The columns that have a default, each with its value.
+    pub fn defaults(&self) -> impl Iterator<Item = (&str, &Value)> {
+        self.defaults.iter().map(|(column, value)| (column.as_str(), value))
+    }
+
+    /// The CHECK conditions.
+    pub fn checks(&self) -> &[String] {
+        &self.checks
+    }
+
+    /// The columns, in order.
+    pub fn columns(&self) -> &[Column] {
+        &self.columns
+    }
+
+    /// The names of the key's columns; none if the key is hidden.
+    pub fn key_columns(&self) -> &[String] {
+        &self.key
+    }
+}
