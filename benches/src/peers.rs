@@ -1,0 +1,33 @@
+//! How each peer is configured.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use rusqlite::Connection;
+
+/// SQLite with a write-ahead log that is synced at each commit, and room for all the data in memory.
+pub fn sqlite(folder: &Path) -> Result<Connection> {
+    let connection = Connection::open(folder.join("peer.sqlite"))?;
+    connection.execute_batch(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -1048576; PRAGMA mmap_size = 1073741824",
+    )?;
+    Ok(connection)
+}
+
+/// The operations a second of the last of `db_bench`'s benchmarks. Keys have 16 bytes and values 100, not compressed.
+pub fn rocksdb(folder: &Path, flags: &[&str]) -> Result<f64> {
+    let mut command = Command::new("db_bench");
+    command.arg(format!("--db={}", folder.join("peer.rocksdb").display()));
+    command.args(["--num=1000000", "--cache_size=1073741824", "--bloom_bits=10", "--compression_type=none"]).args(flags);
+    let output = output(&mut command)?;
+    let rate = output.rsplit_once(" ops/sec").and_then(|(before, _)| before.rsplit(' ').next()?.parse().ok());
+    rate.with_context(|| format!("db_bench printed no rate: {output}"))
+}
+
+/// What a command prints, if it succeeds.
+pub fn output(command: &mut Command) -> Result<String> {
+    let output = command.output().with_context(|| format!("cannot run {command:?}"))?;
+    ensure!(output.status.success(), "{command:?} failed: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
