@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use fastrand::Rng;
 
-pub const ROUND: Duration = Duration::from_secs(2);
+pub const ROUND: Duration = Duration::from_secs(1);
 pub const ROUNDS: usize = 5;
 
 /// One contender's way of producing a figure.

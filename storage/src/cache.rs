@@ -10,6 +10,7 @@ use foldhash::quality::RandomState;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use parquet::bloom_filter::Sbbf;
+use quick_cache::sync::DefaultLifecycle;
 
 use crate::files::FileId;
 use crate::segment::SegmentFile;
@@ -17,6 +18,9 @@ use crate::{Config, Tuple};
 
 /// What moka and the allocator spend on an entry besides its contents.
 const ENTRY_OVERHEAD_BYTES: usize = 288;
+/// The same for the row cache, which also remembers keys that it has evicted.
+const ROW_OVERHEAD_BYTES: usize = 192;
+const USUAL_ROW_BYTES: usize = 320;
 /// Each open segment holds a file descriptor, and many systems allow a process only 1,024.
 const MOST_OPEN_SEGMENTS: usize = 400;
 
@@ -57,11 +61,21 @@ pub(crate) struct CachedRow {
     pub row: Tuple,
 }
 
+#[derive(Clone)]
+struct RowWeight;
+
+impl quick_cache::Weighter<u64, CachedRow> for RowWeight {
+    fn weight(&self, _: &u64, cached: &CachedRow) -> u64 {
+        (ROW_OVERHEAD_BYTES + cached.row.prefix().len() + cached.row.len()) as u64
+    }
+}
+
 pub(crate) struct Caches {
     pub segments: Cache<FileId, Arc<SegmentFile>, RandomState>,
     pub pages: Cache<PageKey, Arc<Page>, RandomState>,
     /// By a hash of table and key, so that a look-up allocates nothing. The reader compares the key.
-    rows: Cache<u64, CachedRow, RandomState>,
+    /// Not moka: with a million entries, its pointers cost a get more cache misses than all the rest does.
+    rows: quick_cache::sync::Cache<u64, CachedRow, RowWeight, RandomState>,
     hasher: RandomState,
 }
 
@@ -83,10 +97,13 @@ impl Caches {
                 .max_capacity(config.page_cache_bytes as u64)
                 .weigher(|_, page: &Arc<Page>| weight(page.size_bytes()))
                 .build_with_hasher(RandomState::default()),
-            rows: Cache::builder()
-                .max_capacity(config.row_cache_bytes as u64)
-                .weigher(|_, cached: &CachedRow| weight(cached.row.prefix().len() + cached.row.len()))
-                .build_with_hasher(RandomState::default()),
+            rows: quick_cache::sync::Cache::with(
+                config.row_cache_bytes / USUAL_ROW_BYTES,
+                config.row_cache_bytes as u64,
+                RowWeight,
+                RandomState::default(),
+                DefaultLifecycle::default(),
+            ),
             hasher: RandomState::default(),
         }
     }

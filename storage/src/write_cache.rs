@@ -24,7 +24,7 @@ pub type KeyBytes = SmallVec<[u8; 32]>;
 /// Versions that are read under one hold of the lock, and that scans convert to columns at once.
 pub(crate) const CHUNK_VERSIONS: usize = 4096;
 /// What a version costs besides its key and row: its entry, its share of the tree, and the slack of both.
-const VERSION_OVERHEAD_BYTES: usize = 256;
+const VERSION_OVERHEAD_BYTES: usize = 288;
 const NO_VERSION: u32 = u32::MAX;
 
 /// A row in the tuple encoding. It is cheap to clone.
@@ -92,10 +92,24 @@ pub(crate) struct Version {
     pub is_first: bool,
 }
 
+/// A key that sorts as its bytes do, but mostly by one comparison of integers and not by a call of `memcmp`.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct SortKey([u64; 2], KeyBytes);
+
+impl SortKey {
+    #[inline]
+    fn new(key: &[u8]) -> Self {
+        let (mut head, length) = ([0; 16], key.len().min(16));
+        head[..length].copy_from_slice(&key[..length]);
+        let head = u128::from_be_bytes(head);
+        Self([(head >> 64) as u64, head as u64], KeyBytes::from_slice(key))
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Versions {
     /// The indexes of each key's versions, ascending.
-    pub by_key: BTreeMap<KeyBytes, SmallVec<[u32; 4]>>,
+    pub by_key: BTreeMap<SortKey, SmallVec<[u32; 4]>>,
     pub all: Vec<Version>,
     /// For each version, the length of the longest prefix in which it is its key's row; 0 for a delete.
     /// It is apart from `all` so that a scan reads four bytes a version.
@@ -106,14 +120,14 @@ impl Versions {
     /// The key's last version within the first `prefix` versions.
     #[inline]
     pub fn find(&self, key: &[u8], prefix: usize) -> Option<usize> {
-        last_within(self.by_key.get(key)?, prefix)
+        last_within(self.by_key.get(&SortKey::new(key))?, prefix)
     }
 
     /// Up to a chunk of the keys in `range`, in order.
     pub fn keys_in<'a>(&'a self, range: &KeyRange) -> impl Iterator<Item = (&'a KeyBytes, &'a [u32])> + use<'a> {
-        let end = range.end.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
-        let keys = (!range.is_empty()).then(|| self.by_key.range::<[u8], _>((Bound::Included(&range.start[..]), end)));
-        keys.into_iter().flatten().take(CHUNK_VERSIONS).map(|(key, versions)| (key, &versions[..]))
+        let end = range.end.as_deref().map_or(Bound::Unbounded, |end| Bound::Excluded(SortKey::new(end)));
+        let keys = (!range.is_empty()).then(|| self.by_key.range((Bound::Included(SortKey::new(&range.start)), end)));
+        keys.into_iter().flatten().take(CHUNK_VERSIONS).map(|(key, versions)| (&key.1, &versions[..]))
     }
 }
 
@@ -152,7 +166,7 @@ impl WriteCache {
         let versions = &mut *self.versions.write();
         debug_assert!(versions.all.last().is_none_or(|last| last.timestamp <= timestamp));
         let index = versions.all.len() as u32;
-        let of_key = versions.by_key.entry(key.clone()).or_default();
+        let of_key = versions.by_key.entry(SortKey::new(&key)).or_default();
         if let Some(&previous) = of_key.last() {
             let until = &mut versions.current_until[previous as usize];
             *until = (*until).min(index);

@@ -6,7 +6,7 @@
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use es2_catalog::TableId;
 use es2_storage::{Record, Refusal, Snapshot, Store, TableChange, Timestamp};
@@ -21,6 +21,8 @@ use crate::{OneShot, Outcome};
 /// A group ends at either, so that no commit waits long for the others.
 const GROUP_BYTES: usize = 4 << 20;
 const GROUP_COMMITS: usize = 1024;
+/// About what a sync takes on a fast disk, and so the most that sharing one can be worth.
+const GATHERING: Duration = Duration::from_micros(100);
 
 /// A moment in the past.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -231,7 +233,8 @@ impl Shared {
         loop {
             match queue.leader {
                 Some(Leader::Thread) => {
-                    MutexGuard::unlocked(&mut queue, || self.run_group());
+                    let answered = MutexGuard::unlocked(&mut queue, || self.run_group());
+                    self.gather(&mut queue, answered);
                     self.hand_over(&mut queue);
                 }
                 None if queue.is_closed => {
@@ -242,12 +245,22 @@ impl Shared {
         }
     }
 
-    fn run_group(&self) {
+    /// Gives the callers that were just answered a moment to come back. Without it they and those who waited meanwhile
+    /// would take turns for good, in two groups of half the size.
+    fn gather(&self, queue: &mut MutexGuard<'_, Queue>, answered: usize) {
+        let (expected, started) = (queue.waiting.len() + answered, Instant::now());
+        while expected > 1 && queue.waiting.len() < expected && started.elapsed() < GATHERING {
+            MutexGuard::unlocked(queue, std::thread::yield_now);
+        }
+    }
+
+    /// Returns how many commits it answered.
+    fn run_group(&self) -> usize {
         let committer = self.store.make_room().and_then(|()| self.store.committer());
         let group = self.queue.lock().take_group();
         let mut committer = match committer {
             Ok(committer) => committer,
-            Err(error) => return group.into_iter().for_each(|queued| drop(queued.reply.send(Err(error.clone())))),
+            Err(error) => return group.into_iter().map(|queued| queued.reply.send(Err(error.clone()))).count(),
         };
         let (snapshot, floor, count) = (committer.snapshot(), committer.floor(), group.len());
         let (mut pending, mut records, mut replies) = (Pending::default(), Vec::new(), Vec::with_capacity(count));
@@ -275,5 +288,6 @@ impl Shared {
                 }
             });
         }
+        count
     }
 }
