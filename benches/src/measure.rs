@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow};
 use fastrand::Rng;
 
 pub const ROUND: Duration = Duration::from_secs(1);
-pub const ROUNDS: usize = 5;
+pub const ROUNDS: usize = 7;
 
 /// One contender's way of producing a figure.
 pub type Trial<'a> = &'a mut dyn FnMut() -> Result<f64>;

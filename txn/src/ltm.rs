@@ -233,8 +233,8 @@ impl Shared {
         loop {
             match queue.leader {
                 Some(Leader::Thread) => {
-                    let answered = MutexGuard::unlocked(&mut queue, || self.run_group());
-                    self.gather(&mut queue, answered);
+                    let callers = MutexGuard::unlocked(&mut queue, || self.run_group());
+                    self.gather(&mut queue, callers);
                     self.hand_over(&mut queue);
                 }
                 None if queue.is_closed => {
@@ -247,14 +247,14 @@ impl Shared {
 
     /// Gives the callers that were just answered a moment to come back. Without it they and those who waited meanwhile
     /// would take turns for good, in two groups of half the size.
-    fn gather(&self, queue: &mut MutexGuard<'_, Queue>, answered: usize) {
-        let (expected, started) = (queue.waiting.len() + answered, Instant::now());
-        while expected > 1 && queue.waiting.len() < expected && started.elapsed() < GATHERING {
+    fn gather(&self, queue: &mut MutexGuard<'_, Queue>, callers: usize) {
+        let started = Instant::now();
+        while callers > 1 && queue.waiting.len() < callers && started.elapsed() < GATHERING {
             MutexGuard::unlocked(queue, std::thread::yield_now);
         }
     }
 
-    /// Returns how many commits it answered.
+    /// Returns how many callers there are: those that it answered and those that came meanwhile.
     fn run_group(&self) -> usize {
         let committer = self.store.make_room().and_then(|()| self.store.committer());
         let group = self.queue.lock().take_group();
@@ -278,6 +278,7 @@ impl Shared {
         }
         let appended = committer.append(records);
         drop(committer);
+        let callers = count + self.queue.lock().waiting.len();
         for (reply, outcome, wrote) in replies {
             // One that wrote nothing may have seen writes that are now lost, so its outcome does not stand either.
             let _ = reply.send(match &appended {
@@ -288,6 +289,6 @@ impl Shared {
                 }
             });
         }
-        count
+        callers
     }
 }
