@@ -25,7 +25,7 @@ macro_rules! twins {
 
 /// See [`Db`](crate::Db).
 #[derive(Clone, Debug)]
-pub struct Db(crate::Db);
+pub struct Db(pub(crate) crate::Db);
 
 impl Db {
     /// See [`Db::open`](crate::Db::open).
@@ -104,7 +104,7 @@ impl Table {
 
 /// See [`Transaction`](crate::Transaction).
 #[derive(Debug)]
-pub struct Transaction(crate::Transaction);
+pub struct Transaction(pub(crate) crate::Transaction);
 
 impl Transaction {
     /// See [`Transaction::scan`](crate::Transaction::scan).

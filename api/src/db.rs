@@ -22,7 +22,7 @@ pub struct Db {
 pub(crate) struct Shared {
     pub database: Database,
     pub importer: Importer,
-    location: String,
+    pub location: String,
 }
 
 impl fmt::Debug for Db {

@@ -37,6 +37,8 @@ mod options;
 mod runner;
 mod scan;
 mod table;
+#[cfg(test)]
+mod tests;
 mod transaction;
 
 pub use arrow;

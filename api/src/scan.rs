@@ -151,6 +151,12 @@ impl Scan {
     /// Lets go of the snapshot.
     pub async fn close(self) -> Result<()> {
         // It may hold the last claim on write caches or on the database, and freeing those takes a while.
-        self.db.runner.run(move || { drop(self); Ok(()) }).await
+        self.db
+            .runner
+            .run(move || {
+                drop(self);
+                Ok(())
+            })
+            .await
     }
 }

@@ -62,7 +62,11 @@ impl Db {
             if attempts > 1 {
                 let pause =
                     FIRST_PAUSE.saturating_mul(1 << attempts.min(16)).min(LONGEST_PAUSE).mul_f64(fastrand::f64());
-                self.work(move |database| { database.store.clock().sleep(pause); Ok(()) }).await?;
+                self.work(move |database| {
+                    database.store.clock().sleep(pause);
+                    Ok(())
+                })
+                .await?;
             }
         }
     }

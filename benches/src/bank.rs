@@ -18,8 +18,13 @@ const CLIENTS: usize = 16;
 
 async fn open_bank(folder: &std::path::Path) -> Result<Db> {
     let db = Db::open(folder.join("es2")).await?;
-    db.create_table("account", Schema::new().column("id", Type::BigInt).not_null("balance", Type::BigInt).key(["id"])).await?;
-    db.apply((0..ACCOUNTS).fold(Batch::new(), |batch, id| batch.put("account", Row::new().with("id", id).with("balance", OPENING)))).await?;
+    db.create_table("account", Schema::new().column("id", Type::BigInt).not_null("balance", Type::BigInt).key(["id"]))
+        .await?;
+    db.apply(
+        (0..ACCOUNTS)
+            .fold(Batch::new(), |batch, id| batch.put("account", Row::new().with("id", id).with("balance", OPENING))),
+    )
+    .await?;
     db.compact().await?;
     Ok(db)
 }
@@ -85,7 +90,8 @@ pub fn transfers(setup: &Setup) -> Result<()> {
     let sqlite_transfer = |random: &mut Rng| {
         let ((from, to, amount), peer) = (pick(random), sqlite.lock().map_err(|_| anyhow!("a client panicked"))?);
         peer.prepare_cached("BEGIN IMMEDIATE")?.execute([])?;
-        let balance: i64 = peer.prepare_cached("SELECT balance FROM account WHERE id = ?")?.query_row([from], |row| row.get(0))?;
+        let balance: i64 =
+            peer.prepare_cached("SELECT balance FROM account WHERE id = ?")?.query_row([from], |row| row.get(0))?;
         if balance >= amount {
             peer.prepare_cached("UPDATE account SET balance = ? WHERE id = ?")?.execute([balance - amount, from])?;
             peer.prepare_cached("UPDATE account SET balance = balance + ? WHERE id = ?")?.execute([amount, to])?;
@@ -127,7 +133,10 @@ pub fn hot_key(setup: &Setup) -> Result<()> {
             if is_aborted { Ok(()) } else { Ok(outcome?) }
         }
     })?;
-    ensure!(runtime.block_on(total(&db))? == ACCOUNTS * OPENING + counts[0].load(Relaxed) as i64, "an increment was lost");
+    ensure!(
+        runtime.block_on(total(&db))? == ACCOUNTS * OPENING + counts[0].load(Relaxed) as i64,
+        "an increment was lost"
+    );
     figure("commits", rate, "/s");
     figure("aborts", counts[1].load(Relaxed) as f64, "    target: none");
 

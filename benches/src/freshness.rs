@@ -39,7 +39,13 @@ fn measure(setup: &Setup, name: &str, pick: fn(&mut Rng) -> usize) -> Result<()>
     println!("Freshness of {SCANS} scans of {ROWS} rows under {name} updates");
     let scratch = setup.scratch()?;
     let db = Db::open(scratch.path())?;
-    db.create_table("t", ["id", "version", "written_us"].iter().fold(Schema::new(), |it, name| it.column(*name, Type::BigInt)).key(["id"]))?;
+    db.create_table(
+        "t",
+        ["id", "version", "written_us"]
+            .iter()
+            .fold(Schema::new(), |it, name| it.column(*name, Type::BigInt))
+            .key(["id"]),
+    )?;
     for first in (0..ROWS as i64).step_by(100_000) {
         let row = |id: i64| Row::new().with("id", id).with("version", 0).with("written_us", 0);
         db.apply((first..first + 100_000).fold(Batch::new(), |batch, id| batch.put("t", row(id))))?;
@@ -51,7 +57,9 @@ fn measure(setup: &Setup, name: &str, pick: fn(&mut Rng) -> usize) -> Result<()>
         // Each update's row and time, and when it was acknowledged.
         let (mut random, mut log) = (Rng::with_seed(1), Vec::new());
         while !is_over.load(Relaxed) {
-            std::thread::sleep((Duration::from_secs(log.len() as u64) / UPDATES_PER_SECOND).saturating_sub(started.elapsed()));
+            std::thread::sleep(
+                (Duration::from_secs(log.len() as u64) / UPDATES_PER_SECOND).saturating_sub(started.elapsed()),
+            );
             let (id, now_us) = (pick(&mut random), started.elapsed().as_micros() as i64);
             db.update("t", id as i64, [("version", col("version") + 1), ("written_us", now_us.into())])?;
             log.push((id, now_us, started.elapsed()));
@@ -61,7 +69,8 @@ fn measure(setup: &Setup, name: &str, pick: fn(&mut Rng) -> usize) -> Result<()>
     let (log, scans) = std::thread::scope(|scope| {
         let updater = scope.spawn(update);
         std::thread::sleep(WARM_UP);
-        let scans = (0..SCANS).map(|_| Ok((started.elapsed(), scan(&db)?, started.elapsed()))).collect::<Result<Vec<_>>>();
+        let scans =
+            (0..SCANS).map(|_| Ok((started.elapsed(), scan(&db)?, started.elapsed()))).collect::<Result<Vec<_>>>();
         is_over.store(true, Relaxed);
         anyhow::Ok((updater.join().map_err(|_| anyhow!("the updater panicked"))??, scans?))
     })?;
@@ -88,7 +97,11 @@ fn measure(setup: &Setup, name: &str, pick: fn(&mut Rng) -> usize) -> Result<()>
     figure("rows that changed during a scan", differences.len() as f64 / SCANS as f64, "");
     for (what, values, unit) in [("version difference", differences, ""), ("time delay", delays_ms, "ms")] {
         figure(&format!("{what}, maximum"), values.iter().copied().fold(0.0, f64::max), unit);
-        println!("  {:<56} {:>12.6} {unit}", format!("{what}, average over all rows"), values.iter().sum::<f64>() / (ROWS * SCANS) as f64);
+        println!(
+            "  {:<56} {:>12.6} {unit}",
+            format!("{what}, average over all rows"),
+            values.iter().sum::<f64>() / (ROWS * SCANS) as f64
+        );
     }
     Ok(())
 }
@@ -97,7 +110,9 @@ fn scan(db: &Db) -> Result<Vec<Version>> {
     let (mut scan, mut seen) = (db.scan("t").columns(ALL).open()?, vec![(-1, 0); ROWS]);
     while let Some(batch) = scan.next()? {
         let [ids, versions, times] = [0, 1, 2].map(|column| batch.column(column).as_primitive::<Int64Type>().values());
-        ids.iter().zip(versions.iter().zip(times)).for_each(|(&id, (&version, &time))| seen[id as usize] = (version, time));
+        ids.iter()
+            .zip(versions.iter().zip(times))
+            .for_each(|(&id, (&version, &time))| seen[id as usize] = (version, time));
     }
     Ok(seen)
 }

@@ -51,7 +51,9 @@ pub fn import(setup: &Setup) -> Result<()> {
     };
     let mut theirs = || {
         let db = setup.scratch()?;
-        let output = peers::output(Command::new(&setup.python).args(["-c", script]).arg(db.path().join("peer.duckdb")).arg(&csv))?;
+        let output = peers::output(
+            Command::new(&setup.python).args(["-c", script]).arg(db.path().join("peer.duckdb")).arg(&csv),
+        )?;
         let (rows, took) = output.trim().split_once(' ').context("DuckDB printed no time")?;
         their_rows = rows.parse()?;
         Ok(took.parse()?)
@@ -73,7 +75,8 @@ pub fn memory(setup: &Setup) -> Result<()> {
     let peak = |what: &str, db: &Path, command: &str, arguments: &[&str]| {
         let (report, mut time) = (db.join("peak"), Command::new("time"));
         time.args(["-f", "%M", "-o"]).arg(&report).arg(es2()?).arg(command).arg(db.join("es2")).args(arguments);
-        let took = seconds(|| peers::output(time.arg(format!("--memory={BUDGET_MIB}MiB")).stdout(Stdio::null())).map(drop))?;
+        let took =
+            seconds(|| peers::output(time.arg(format!("--memory={BUDGET_MIB}MiB")).stdout(Stdio::null())).map(drop))?;
         let peak_mib = std::fs::read_to_string(report)?.trim().parse::<f64>()? / 1024.0;
         ratio(&format!("{what}: {peak_mib:.0} MiB, {took:.1} s"), peak_mib / BUDGET_MIB, Target::AtMost(2.0));
         anyhow::Ok(())
@@ -81,7 +84,12 @@ pub fn memory(setup: &Setup) -> Result<()> {
     let csv = csv.to_str().context("the folder's name is not UTF-8")?;
     let (sorted, unsorted) = (setup.scratch()?, setup.scratch()?);
     peak("import, in key order", sorted.path(), "import", &[csv, "--table", "t", "--key", KEY])?;
-    peak("import, not in key order", unsorted.path(), "import", &[csv, "--table", "t", "--key", &format!("l_partkey,{KEY}")])?;
+    peak(
+        "import, not in key order",
+        unsorted.path(),
+        "import",
+        &[csv, "--table", "t", "--key", &format!("l_partkey,{KEY}")],
+    )?;
     peak("scan of all columns to CSV", unsorted.path(), "scan", &["t"])
 }
 
@@ -98,20 +106,27 @@ pub fn updated_scan(setup: &Setup) -> Result<()> {
     }
     fastrand::Rng::with_seed(1).shuffle(&mut keys);
     for keys in keys[..keys.len() / 10].chunks(1000) {
-        db.apply(keys.iter().fold(Batch::new(), |batch, &key| batch.update("updated", key, [("l_suppkey", col("l_suppkey") + 1)])))?;
+        db.apply(
+            keys.iter()
+                .fold(Batch::new(), |batch, &key| batch.update("updated", key, [("l_suppkey", col("l_suppkey") + 1)])),
+        )?;
     }
     let condition: es2::Expr =
         "l_shipdate >= '1994-01-01' AND l_shipdate < '1995-01-01' AND l_discount BETWEEN 0.05 AND 0.07 AND l_quantity < 24".parse()?;
     let revenue = |table: &str| {
-        let (mut scan, mut sum) = (db.scan(table).columns(["l_extendedprice", "l_discount"]).filter(condition.clone()).open()?, 0);
+        let (mut scan, mut sum) =
+            (db.scan(table).columns(["l_extendedprice", "l_discount"]).filter(condition.clone()).open()?, 0);
         while let Some(batch) = scan.next()? {
-            let [prices, discounts] = [0, 1].map(|column| batch.column(column).as_primitive::<Decimal128Type>().values());
+            let [prices, discounts] =
+                [0, 1].map(|column| batch.column(column).as_primitive::<Decimal128Type>().values());
             sum += prices.iter().zip(discounts).map(|(price, discount)| price * discount).sum::<i128>();
         }
         anyhow::Ok(sum)
     };
     let expected = revenue("clean")?;
-    let time_ms = |table: &str| seconds(|| Ok(ensure!(revenue(table)? == expected, "the answers differ"))).map(|took| took * 1000.0);
+    let time_ms = |table: &str| {
+        seconds(|| Ok(ensure!(revenue(table)? == expected, "the answers differ"))).map(|took| took * 1000.0)
+    };
     let first_ms = time_ms("updated")?;
     let [clean_ms, updated_ms] = medians(21, [&mut || time_ms("clean"), &mut || time_ms("updated")])?;
     let table = db.describe_table("updated")?.tables.remove(0);

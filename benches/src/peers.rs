@@ -19,7 +19,9 @@ pub fn sqlite(folder: &Path) -> Result<Connection> {
 pub fn rocksdb(folder: &Path, flags: &[&str]) -> Result<f64> {
     let mut command = Command::new("db_bench");
     command.arg(format!("--db={}", folder.join("peer.rocksdb").display()));
-    command.args(["--num=1000000", "--cache_size=1073741824", "--bloom_bits=10", "--compression_type=none"]).args(flags);
+    command
+        .args(["--num=1000000", "--cache_size=1073741824", "--bloom_bits=10", "--compression_type=none"])
+        .args(flags);
     let output = output(&mut command)?;
     let rate = output.rsplit_once(" ops/sec").and_then(|(before, _)| before.rsplit(' ').next()?.parse().ok());
     rate.with_context(|| format!("db_bench printed no rate: {output}"))

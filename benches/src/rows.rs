@@ -64,7 +64,9 @@ pub fn get(setup: &Setup) -> Result<()> {
         [
             &mut || rate_of_tasks(&runtime, 1, es2_get.clone()),
             &mut || rate(|random| Ok(drop(black_box(sqlite_get(random.i64(0..ROWS))?)))),
-            &mut || peers::rocksdb(folder, &["--use_existing_db", "--benchmarks=readseq,readrandom,readrandom", &duration]),
+            &mut || {
+                peers::rocksdb(folder, &["--use_existing_db", "--benchmarks=readseq,readrandom,readrandom", &duration])
+            },
         ],
     )?;
     for (name, rate) in [("es2", ours), ("SQLite", sqlite), ("RocksDB", rocksdb)] {
@@ -90,7 +92,8 @@ pub fn commit(setup: &Setup) -> Result<()> {
     };
     let with_tasks = |tasks: usize| {
         let folder = setup.scratch()?;
-        let table = runtime.block_on(async { es2::Db::open(folder.path()).await?.create_table("item", schema()).await })?;
+        let table =
+            runtime.block_on(async { es2::Db::open(folder.path()).await?.create_table("item", schema()).await })?;
         rate_of_tasks(&runtime, tasks, move |random| {
             let (table, row) = (table.clone(), row(new_item(random)));
             async move { Ok(table.put(row).await?) }

@@ -1,6 +1,6 @@
 //! A disk in memory for injecting faults. It keeps what was synced apart from what was only written.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, Weak};
 
@@ -37,6 +37,7 @@ struct Disk {
     synced_entries: BTreeMap<String, Option<Inode>>,
     locks: BTreeMap<String, Vec<Weak<bool>>>,
     calls: u64,
+    read_bytes: u64,
     fault: Option<(u64, Fault)>,
     hook: Option<(u64, Hook)>,
 }
@@ -114,6 +115,24 @@ impl SimulatedDisk {
             entries.insert(path.clone(), survivor);
         }
         Self(Arc::new(Mutex::new(Disk { synced_entries: entries.clone(), entries, ..Disk::default() })))
+    }
+
+    /// The disk as it is found after the process dies now: nothing is lost, and nothing more is synced.
+    pub fn after_kill(&self) -> Self {
+        let (disk, mut copies) = (self.0.lock(), HashMap::new());
+        let mut copy = |entries: &BTreeMap<String, Option<Inode>>| {
+            let mut copy = |inode: &Inode| -> Inode {
+                Arc::clone(copies.entry(Arc::as_ptr(inode)).or_insert_with(|| Arc::new(inode.lock().clone().into())))
+            };
+            entries.iter().map(|(path, inode)| (path.clone(), inode.as_ref().map(&mut copy))).collect()
+        };
+        let (entries, synced_entries) = (copy(&disk.entries), copy(&disk.synced_entries));
+        Self(Arc::new(Mutex::new(Disk { entries, synced_entries, ..Disk::default() })))
+    }
+
+    /// How many bytes were read from it.
+    pub fn read_bytes(&self) -> u64 {
+        self.0.lock().read_bytes
     }
 
     /// The paths of all files.
@@ -281,9 +300,10 @@ impl ReadFile for Handle {
     }
 
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        self.disk.call(false, |_| {
+        self.disk.call(false, |disk| {
             let contents = self.inode.lock();
             let rest = contents.written.get(offset as usize..).unwrap_or_default();
+            disk.read_bytes += length.min(rest.len()) as u64;
             Ok(rest[..length.min(rest.len())].to_vec())
         })
     }
