@@ -1,22 +1,23 @@
 //! Finds the type that holds every cell of a column without loss. `docs/import.md` states the rules.
 
-use es2_types::Type;
 use es2_types::cell::Cell;
-use es2_types::coerce;
 use es2_types::number::{MAX_DIGITS, Number, fits};
 use es2_types::time::{DAY_MICROS, parse_date, parse_timestamp};
+use es2_types::{Type, coerce, excerpt};
 
 /// Decimals up to this long are stored in 64 bits.
 const SHORT_PRECISION: u8 = 18;
 
-const TEXT: u8 = 1;
-const BOOLEAN: u8 = 2;
-const NUMBER: u8 = 4;
-const NOT_FINITE: u8 = 8;
-const DATE: u8 = 16;
-const TIMESTAMP: u8 = 32;
-const ZONED: u8 = 64;
-const MARKER: u8 = 128;
+const TEXT: u16 = 1;
+const BOOLEAN: u16 = 2;
+const NUMBER: u16 = 4;
+const NOT_FINITE: u16 = 8;
+const DATE: u16 = 16;
+const TIMESTAMP: u16 = 32;
+const ZONED: u16 = 64;
+const MARKER: u16 = 128;
+const EMPTY_TEXT: u16 = 256;
+const TYPED: u16 = BOOLEAN | NUMBER | DATE | TIMESTAMP | ZONED;
 
 /// Whether a cell, without the spaces around it, stands for NULL in a column that is not text.
 #[inline]
@@ -25,9 +26,11 @@ pub(crate) fn is_null_marker(trimmed: &[u8]) -> bool {
 }
 
 /// What the cells of a column have been like so far.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Profile {
-    kinds: u8,
+    kinds: u16,
+    /// A cell that made the column text, where a person might have expected another type.
+    odd_cell: Option<String>,
     whole_digits: i32,
     least_scale: i32,
     most_scale: i32,
@@ -40,6 +43,7 @@ impl Default for Profile {
     fn default() -> Self {
         Self {
             kinds: 0,
+            odd_cell: None,
             whole_digits: 0,
             least_scale: i32::MAX,
             most_scale: 0,
@@ -106,20 +110,39 @@ impl Profile {
         let (kind, cell) = if let Some((micros, is_zoned)) = parse_timestamp(trimmed) {
             let (kind, own) = if is_zoned { (ZONED, Type::TimestampTz) } else { (TIMESTAMP, Type::Timestamp) };
             (kind, (ty == own).then_some(Cell::Int(micros)))
-        } else if is_null_marker(trimmed) && !text.is_empty() {
+        } else if text.is_empty() {
+            (EMPTY_TEXT, None)
+        } else if is_null_marker(trimmed) {
             (MARKER, Some(Cell::Null))
         } else if is_one_of(&["true", "false"]) {
             (BOOLEAN, coerce::parse(trimmed, ty).filter(|_| ty == Type::Boolean))
         } else if is_one_of(&["nan", "inf", "-inf", "infinity", "-infinity"]) {
             (NOT_FINITE, coerce::parse(trimmed, ty).filter(|_| ty == Type::Double))
         } else {
+            let cell = String::from_utf8_lossy(&text[..text.len().min(400)]);
+            let is_mostly_digits = 2 * cell.chars().filter(|c| c.is_numeric()).count() >= cell.chars().count();
+            if !self.is_settled() && (self.kinds & TYPED != 0 || is_mostly_digits) {
+                self.odd_cell = Some(excerpt(&cell));
+            }
             (TEXT, None)
         };
         self.kinds |= kind;
         cell
     }
 
+    /// Why the column is text, if that may come as a surprise.
+    pub fn why_text(&self) -> Option<String> {
+        Some(match &self.odd_cell {
+            _ if self.decide() != Type::Text => return None,
+            Some(cell) => format!("{cell} fits no other type"),
+            None if self.is_settled() || self.kinds & TYPED == 0 => return None,
+            None if self.kinds & EMPTY_TEXT != 0 => "it has \"\", which is empty text and not NULL".into(),
+            None => "no other type holds all its cells".into(),
+        })
+    }
+
     pub fn merge(&mut self, other: &Self) {
+        self.odd_cell = self.odd_cell.take().or_else(|| other.odd_cell.clone());
         self.kinds |= other.kinds;
         self.whole_digits = self.whole_digits.max(other.whole_digits);
         self.least_scale = self.least_scale.min(other.least_scale);

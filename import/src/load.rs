@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 
 use es2_storage::{Refusal, Segment, Store};
+use es2_types::coerce::shown;
 use es2_types::{Error, ErrorKind, Result, err, excerpt};
 use parking_lot::Mutex;
 
@@ -101,7 +102,7 @@ impl<'a> Load<'a> {
             let sorted = empty_rows
                 .and_then(|empty_rows| Ok((self.store.sort(segments, &|| layout.request.go_on())?, empty_rows)));
             let (segments, empty_rows) = sorted.map_err(|refusal| self.explain(&plan, refusal))?;
-            return Ok(Loaded { notices: self.notices(&plan, &markers, empty_rows), plan, segments });
+            return Ok(Loaded { notices: self.notices(&plan, &profiles, &markers, empty_rows), plan, segments });
         }
         Err(err!(Conflict, "the input for table {} changed while it was read; import it again", excerpt(&layout.table)))
     }
@@ -120,23 +121,21 @@ impl<'a> Load<'a> {
         Ok(converter.profiles)
     }
 
-    fn notices(&self, plan: &Plan, markers: &[u64], empty_rows: u64) -> Vec<String> {
+    fn notices(&self, plan: &Plan, profiles: &[Profile], markers: &[u64], empty_rows: u64) -> Vec<String> {
         let (def, table) = (&plan.def, excerpt(&plan.def.name));
         let mut notices = Vec::new();
         for (column, name) in def.names.iter().enumerate() {
-            match plan.sources[column].map(|field| markers[field]) {
-                Some(0) => {}
-                Some(count) => notices.push(format!(
-                    "table {table}, column {}: {count} cells of NA, NULL, \\N or blanks were read as NULL",
-                    excerpt(name)
-                )),
-                None if def.key == [column] && def.generates_keys() || !self.layout.request.columns.is_empty() => {}
-                None => notices.push(format!(
-                    "table {table}, column {}: the input lacks it, so it is {}",
-                    excerpt(name),
-                    es2_types::coerce::shown(&def.defaults[column])
-                )),
-            }
+            let notice = match plan.sources[column] {
+                Some(field) if markers[field] > 0 => {
+                    Some(format!("NA, NULL, \\N or a blank was read as NULL, in {} of its cells", markers[field]))
+                }
+                Some(field) => profiles[field]
+                    .why_text()
+                    .map(|why| format!("it is TEXT, with each cell as written, because {why}")),
+                None if def.key == [column] && def.generates_keys() || !self.layout.request.columns.is_empty() => None,
+                None => Some(format!("the input lacks it, so it is {}", shown(&def.defaults[column]))),
+            };
+            notices.extend(notice.map(|notice| format!("table {table}, column {}: {notice}", excerpt(name))));
         }
         notices.extend(
             (empty_rows > 0).then(|| format!("table {table}: {empty_rows} rows with only empty cells were left out")),
