@@ -1,4 +1,4 @@
-//! How stale a scan's rows are by the time it ends, in the two measures of the ES² paper (Cao et al., ICDE 2011).
+//! How stale a scan's rows are by the time it ends, in the two measures of the ES² paper (Cao et al.).
 //!
 //! A scan reads version i of a row, written at t1. When the scan ends, the row's latest version is j, written at t2.
 //! The version difference is j - i, and the time delay is t2 - t1.
