@@ -190,13 +190,17 @@ fn recovery_may_be_stopped_at_any_step() {
         if std::mem::replace(&mut last_files, files.clone()) == files {
             continue;
         }
-        for (inner, (rig, promise)) in (0..).zip(stops(&rig, &Arc::new(promise.into()), || drop(rig.open()))) {
+        let (promise, mut recovered) = (Arc::new(Mutex::new(promise)), None);
+        for (inner, (rig, promise)) in (0..).zip(stops(&rig, &promise, || recovered = Some(rig.open()))) {
             println!("before call {number}, and call {inner} of recovery");
             recover(
                 &rig.on(rig.disk.after_power_loss(number * 1000 + inner, 0.5)),
                 &Promise { past: Vec::new(), ..promise },
             );
         }
+        // What recovery has shown is as good as acknowledged, although the dead process may not have synced it.
+        let acknowledged = recovered.and_then(|db| pairs(db.scan("t")).ok()).unwrap_or_default();
+        recover(&rig.on(rig.disk.after_power_loss(0, 0.0)), &Promise { acknowledged, ..Promise::default() });
     }
 }
 

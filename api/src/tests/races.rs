@@ -96,7 +96,9 @@ fn a_replacing_import_arrives_during_a_compaction() {
 
 #[test]
 fn of_an_import_and_an_insert_of_the_same_key_exactly_one_succeeds() {
-    let import = |_: &Rig, db: &Db| db.import(import_of([(40, 1), (41, 1)])).map(drop);
+    // With a row in the write cache, the import has a checkpoint to make between its two rounds of validation.
+    let import =
+        |_: &Rig, db: &Db| put_all(db, [(0, 0)]).and_then(|()| db.import(import_of([(40, 1), (41, 1)]))).map(drop);
     at_each_step(
         import,
         |_, db| db.insert("t", super::pair(41, 2)),
