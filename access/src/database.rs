@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use es2_catalog::TableDef;
 use es2_storage::{Config, Environment, Mode, Removal, Store, TableChange};
-use es2_txn::{Action, Interactive, Isolation, Leader, Ltm, OneShot, Outcome};
+use es2_txn::{Action, Interactive, Isolation, Leader, Ltm, OneShot, Outcome, Vote};
 use es2_types::expr::Predicate;
 use es2_types::{ErrorKind, Result, Schema};
 
@@ -40,13 +40,16 @@ impl Database {
 
     /// Runs a one-shot, and waits for it.
     pub fn commit(&self, mut commit: OneShot) -> Result<Outcome> {
-        let snapshot = self.store.snapshot()?;
         if commit.is_read_only() {
-            return commit.read(&snapshot);
+            return commit.read(&self.store.snapshot()?);
         }
-        commit.warm_up(&snapshot)?;
-        drop(snapshot);
-        crate::block_on(self.ltm.submit(commit, Leader::Caller)?.outcome())
+        loop {
+            commit.warm_up(&self.store.snapshot()?)?;
+            match crate::block_on(self.ltm.submit(commit, Leader::Caller)?.vote())? {
+                Vote::Committed(outcome) => return Ok(outcome),
+                Vote::Restart(again) => commit = again,
+            }
+        }
     }
 
     /// Deletes the rows that meet a condition, however many, as one transaction that never fails with a conflict.

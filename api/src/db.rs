@@ -1,4 +1,5 @@
 use std::fmt;
+use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -6,13 +7,14 @@ use es2_access::{BoundBatch, Database};
 use es2_import::Importer;
 use es2_storage::fs::LocalFolder;
 use es2_storage::{Environment, Snapshot, SystemClock};
-use es2_txn::{Leader, OneShot, Outcome};
+use es2_txn::{Leader, OneShot, Outcome, Vote};
 use es2_types::err;
 
 use crate::runner::Runner;
 use crate::{Batch, BatchOutcome, Description, Error, Expr, Key, Options, Result, Row, Schema, Selector, Table};
 
 /// An open database. Clones share it, and it closes when the last clone, table, scan and transaction are dropped.
+/// That may block for a checkpoint, which [`Db::close`] does not.
 #[derive(Clone)]
 pub struct Db {
     pub(crate) shared: Arc<Shared>,
@@ -54,8 +56,10 @@ impl Db {
         let folder = std::path::absolute(folder)
             .map_err(|error| err!(InvalidInput, "{location:?} cannot be a folder: {error}"))?;
         let (config, mode) = options.config()?;
+        // The standard library seeds its hashers from the operating system.
+        let identity = RandomState::new().hash_one(&folder);
         let database = Database::open(
-            Environment::on_disk(LocalFolder::new(folder.clone()), Arc::new(SystemClock)),
+            Environment::on_disk(LocalFolder::new(folder.clone()), Arc::new(SystemClock), identity),
             config,
             mode,
         )?;
@@ -185,6 +189,9 @@ impl Db {
             .runner
             .run_unless(is_warm, move || if is_warm { Ok(commit) } else { commit.warm_up(&snapshot).map(|()| commit) })
             .await?;
-        database.ltm.submit(commit, Leader::Thread)?.outcome().await
+        match database.ltm.submit(commit, Leader::Thread)?.vote().await? {
+            Vote::Committed(outcome) => Ok(outcome),
+            Vote::Restart(commit) => self.work(move |database| database.commit(commit)).await,
+        }
     }
 }

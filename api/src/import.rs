@@ -87,7 +87,7 @@ impl Import {
     }
 
     /// Calls `report`, from several threads, with the bytes read and the bytes in all. The second number grows if a
-    /// file must be read again.
+    /// file must be read again, or sorted.
     pub fn on_progress(self, report: impl Fn(u64, u64) + Send + Sync + 'static) -> Self {
         Self { request: Request { progress: Some(Arc::new(report)), ..self.request }, ..self }
     }

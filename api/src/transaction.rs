@@ -26,11 +26,11 @@ impl Db {
     /// Begins a transaction at the given level.
     pub async fn begin_with(&self, isolation: Isolation) -> Result<Transaction> {
         let open = self.database().store.lease(None, Interactive::new(self.snapshot().await?, isolation));
-        Ok(Transaction { db: self.clone(), open: Arc::new(Mutex::new(Some(open))) })
+        Ok(Transaction { db: self.clone(), stage: Arc::new(Mutex::new(Stage::Open(open))) })
     }
 
     /// Runs `work` in a serializable transaction and commits it. After a conflict it runs it again, up to 100 times
-    /// in all. Any other error rolls the transaction back and is returned.
+    /// in all. Any other error rolls the transaction back and is returned. `work` may also end the transaction itself.
     ///
     /// ```
     /// # async fn example(db: es2::Db) -> es2::Result<()> {
@@ -49,9 +49,12 @@ impl Db {
         let mut attempts = 0;
         loop {
             let transaction = self.begin().await?;
-            let outcome = match work(transaction.clone()).await {
-                Ok(value) => transaction.commit().await.map(|()| value),
-                Err(error) => transaction.rollback().await.and(Err(error)),
+            let outcome = work(transaction.clone()).await;
+            let outcome = match (outcome, transaction.end(Stage::RolledBack)) {
+                (Ok(value), Stage::Open(open)) => self.commit_open(open).await.map(|()| value),
+                // Whatever came after its own commit, the work must not be done twice.
+                (outcome, Stage::Committed) => return outcome,
+                (outcome, _) => outcome,
             };
             attempts += 1;
             match outcome {
@@ -70,6 +73,12 @@ impl Db {
             }
         }
     }
+
+    async fn commit_open(&self, open: Lease<Interactive>) -> Result<()> {
+        let open = open.take()?;
+        let commit = self.runner.run_unless(open.commits_quickly(), move || open.into_one_shot()).await?;
+        self.commit(commit).await.map(drop)
+    }
 }
 
 /// An interactive transaction. It reads one snapshot and its own writes, which no one else sees before the commit.
@@ -78,8 +87,14 @@ impl Db {
 #[derive(Clone)]
 pub struct Transaction {
     db: Db,
-    /// `None` once it has ended.
-    open: Arc<Mutex<Option<Lease<Interactive>>>>,
+    stage: Arc<Mutex<Stage>>,
+}
+
+enum Stage {
+    Open(Lease<Interactive>),
+    /// Or it may be, because its commit is under way or has an unknown outcome.
+    Committed,
+    RolledBack,
 }
 
 impl fmt::Debug for Transaction {
@@ -167,19 +182,33 @@ impl Transaction {
     /// Makes the writes durable and visible, or fails with [`ErrorKind::Conflict`] if what was read has changed.
     /// A transaction that wrote nothing never conflicts.
     pub async fn commit(self) -> Result<()> {
-        let open = self.open.lock().take().ok_or_else(ended)?.take()?;
-        let commit = self.db.runner.run_unless(open.commits_quickly(), move || open.into_one_shot()).await?;
-        self.db.commit(commit).await.map(drop)
+        let Stage::Open(open) = self.end(Stage::Committed) else { return Err(ended()) };
+        self.db.commit_open(open).await.inspect_err(|error| {
+            if error.kind() != ErrorKind::OutcomeUnknown {
+                *self.stage.lock() = Stage::RolledBack;
+            }
+        })
     }
 
     /// Discards the writes.
     pub async fn rollback(self) -> Result<()> {
-        self.open.lock().take();
-        Ok(())
+        match self.end(Stage::RolledBack) {
+            Stage::Committed => Err(ended()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Moves it to `end` if it is open, and returns the stage that it had.
+    fn end(&self, end: Stage) -> Stage {
+        match &mut *self.stage.lock() {
+            open @ Stage::Open(_) => std::mem::replace(open, end),
+            Stage::Committed => Stage::Committed,
+            Stage::RolledBack => Stage::RolledBack,
+        }
     }
 
     pub(crate) fn with<T>(&self, work: impl FnOnce(&mut Interactive) -> Result<T>) -> Result<T> {
-        self.open.lock().as_ref().ok_or_else(ended)?.with(work)
+        if let Stage::Open(open) = &*self.stage.lock() { open.with(work) } else { Err(ended()) }
     }
 
     fn def(&self, table: &str) -> Result<Arc<TableDef>> {

@@ -33,6 +33,9 @@ pub enum Command {
     /// Load CSV files, all or nothing
     Import(ImportArgs),
     /// Print the row with a key, or the rows that meet a condition
+    #[command(
+        override_usage = "es2 get <DB> <TABLE> <KEY>... [OPTIONS]\n       es2 get <DB> <TABLE> --where <EXPR> [OPTIONS]"
+    )]
     Get {
         #[command(flatten)]
         rows: Rows,
@@ -49,6 +52,7 @@ pub enum Command {
         json: String,
     },
     /// Delete the row with a key, or the rows that meet a condition
+    #[command(override_usage = "es2 delete <DB> <TABLE> <KEY>...\n       es2 delete <DB> <TABLE> --where <EXPR>")]
     Delete(Rows),
     /// Print a table's rows from one snapshot
     Scan(ScanArgs),

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use clap::CommandFactory;
 use es2::blocking::{Db, ScanBuilder};
@@ -108,8 +108,9 @@ fn import(args: ImportArgs, options: Options) -> Outcome {
 
     let (db, started) = (Db::open_with(&args.db.folder, options)?, Instant::now());
     // It draws only on a terminal.
-    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {binary_bytes_per_sec}, {eta} left");
+    let style = ProgressStyle::with_template("{spinner} {wide_bar} {percent}%, {elapsed} so far");
     let bar = ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    bar.enable_steady_tick(Duration::from_millis(200));
     let for_import = bar.clone();
     let report = db.import(import.on_progress(move |read_bytes, total_bytes| {
         for_import.set_length(total_bytes);

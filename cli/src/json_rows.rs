@@ -3,7 +3,8 @@
 use std::io::{self, BufRead, Read};
 
 use es2::blocking::Db;
-use es2::{Decimal, Result, Row, Value};
+use es2::{Result, Row, Value};
+use es2_types::coerce::number_literal;
 use es2_types::{err, excerpt, limits};
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
@@ -92,10 +93,6 @@ fn to_value(json: &str) -> Result<Value> {
             .map(Value::Text)
             .map_err(|error| err!(InvalidInput, "{}: {error}", excerpt(json))),
         Some(b'[' | b'{') => Err(err!(InvalidInput, "{} is not a plain value; put it in a string", excerpt(json))),
-        _ => match json.parse::<Decimal>() {
-            // Only a float has -0.
-            Ok(exact) if exact.units() != 0 || !json.starts_with('-') => Ok(exact.into()),
-            _ => es2_types::coerce::coerce(json.into(), es2::Type::Double),
-        },
+        _ => Ok(number_literal(json)),
     }
 }

@@ -18,6 +18,7 @@ use crate::{Failure, Outcome};
 
 /// A table's widths come from this many rows, so that the rest need not be held.
 const MEASURED_ROWS: usize = 1000;
+const MEASURED_BYTES: usize = 1 << 20;
 /// A longer cell is printed whole, but does not widen its column.
 const WIDEST_COLUMN: usize = 100;
 
@@ -159,12 +160,13 @@ pub struct Grid {
     is_right_aligned: Vec<bool>,
     /// The header and the first rows, until the widths are known.
     held: Vec<Vec<String>>,
+    held_bytes: usize,
     widths: Vec<usize>,
 }
 
 impl Grid {
     pub fn new<'a>(names: impl Iterator<Item = &'a str>, is_right_aligned: Vec<bool>) -> Self {
-        Self { is_right_aligned, held: vec![names.map(printable).collect()], widths: Vec::new() }
+        Self { is_right_aligned, held: vec![names.map(printable).collect()], held_bytes: 0, widths: Vec::new() }
     }
 
     pub fn push(&mut self, out: &mut impl Write, cells: impl IntoIterator<Item = String>) -> io::Result<()> {
@@ -172,8 +174,9 @@ impl Grid {
         if self.held.is_empty() {
             return self.write(out, &cells);
         }
+        self.held_bytes += cells.iter().map(|cell| size_of::<String>() + cell.len()).sum::<usize>();
         self.held.push(cells);
-        if self.held.len() > MEASURED_ROWS { self.release(out) } else { Ok(()) }
+        if self.held.len() > MEASURED_ROWS || self.held_bytes > MEASURED_BYTES { self.release(out) } else { Ok(()) }
     }
 
     pub fn finish(mut self, out: &mut impl Write) -> io::Result<()> {

@@ -4,10 +4,11 @@ use arrow::array::{Array, ArrayRef, BooleanArray};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter;
 use es2_types::cell::Cell;
-use es2_types::coerce::{self, mismatch};
+use es2_types::coerce::{self, is_number, mismatch};
 use es2_types::column::ColumnBuilder;
 use es2_types::key::{self, Keys};
-use es2_types::{Error, Result, Type, Value};
+use es2_types::number::Number;
+use es2_types::{Error, Result, Type, Value, excerpt};
 
 use crate::csv::Block;
 use crate::infer::{Profile, is_null_marker};
@@ -21,13 +22,59 @@ pub(crate) struct Rows {
     pub lines: Vec<u64>,
 }
 
+/// The cells of one field that were not taken as written.
+#[derive(Clone, Default)]
+pub(crate) struct Tally {
+    /// Those such as `NA`.
+    markers: u64,
+    /// Those that a type which was given has rounded or stripped, and one of them.
+    altered: u64,
+    example: Option<String>,
+}
+
+impl Tally {
+    #[cold]
+    fn alter(&mut self, text: &[u8], value: Value) {
+        self.altered += 1;
+        self.example.get_or_insert_with(|| format!("{} became {value}", excerpt(&String::from_utf8_lossy(text))));
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        self.markers += other.markers;
+        self.altered += other.altered;
+        self.example = self.example.take().or(other.example);
+    }
+
+    pub fn notices(&self) -> impl Iterator<Item = String> {
+        let Self { markers, altered, example } = self;
+        let markers =
+            (*markers > 0).then(|| format!("NA, NULL, \\N or a blank was read as NULL, in {markers} of its cells"));
+        markers
+            .into_iter()
+            .chain(example.iter().map(move |it| format!("its type changed {altered} of its cells: {it}")))
+    }
+}
+
+/// Whether a number was rounded, or lost a leading zero or a plus sign.
+#[inline]
+fn is_altered(text: &[u8], cell: Cell<'_>, ty: Type) -> bool {
+    match cell {
+        _ if !is_number(ty) || cell.is_null() => false,
+        _ if matches!(text, [b'+', ..] | [b'0', b'0'..=b'9', ..]) => true,
+        Cell::Float(float) if float.is_finite() => Number::parse(text).is_none_or(|written| {
+            let stored = || Number::parse(cell.to_value(ty).to_string().as_bytes());
+            !(ty == Type::Double && written.is_short()) && stored().is_none_or(|it| it.reduced() != written.reduced())
+        }),
+        _ => false,
+    }
+}
+
 /// What one thread has learned of the fields.
 pub(crate) struct Converter<'a> {
     layout: &'a Layout<'a>,
     inferred: Vec<usize>,
     pub profiles: Vec<Profile>,
-    /// For each field, the cells such as `NA` that were read as NULL.
-    pub markers: Vec<u64>,
+    pub tallies: Vec<Tally>,
 }
 
 impl<'a> Converter<'a> {
@@ -36,7 +83,7 @@ impl<'a> Converter<'a> {
             layout,
             inferred: layout.inferred().collect(),
             profiles: profiles.to_vec(),
-            markers: vec![0; profiles.len()],
+            tallies: vec![Tally::default(); profiles.len()],
         }
     }
 
@@ -88,9 +135,11 @@ impl<'a> Converter<'a> {
         let mut columns = plan.sources.iter().enumerate().map(filled).collect::<Result<Vec<_>>>()?;
         if let Some(predicate) = &plan.filter {
             let inputs: Vec<_> = tested.iter().filter_map(|&field| arrays[field].clone()).collect();
-            let kept = predicate
-                .select(&inputs, &BooleanBuffer::new_set(count))
-                .map_err(|error| error.context(&csv.source.name))?;
+            let kept = predicate.select(&inputs, &BooleanBuffer::new_set(count)).map_err(|error| {
+                let alone = |row: usize| BooleanBuffer::collect_bool(count, |other| other == row);
+                let row = (0..count).find(|&row| predicate.select(&inputs, &alone(row)).is_err());
+                error.context(csv.place(lines[row.unwrap_or(0)], None))
+            })?;
             lines = kept.set_indices().map(|row| lines[row]).collect();
             let kept = BooleanArray::new(kept, None);
             columns = columns.iter().map(|column| filter(column, &kept)).collect::<Result<_, _>>()?;
@@ -144,7 +193,10 @@ impl<'a> Converter<'a> {
             let Some(cell) = cell else {
                 return (builder, Some((row, mismatch(&Value::from(String::from_utf8_lossy(text).into_owned()), ty))));
             };
-            self.markers[field] += u64::from(cell.is_null());
+            self.tallies[field].markers += u64::from(cell.is_null());
+            if is_declared && is_altered(text.trim_ascii(), cell, ty) {
+                self.tallies[field].alter(text, cell.to_value(ty));
+            }
             builder.push(cell);
         }
         (builder, None)

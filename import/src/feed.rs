@@ -47,6 +47,14 @@ pub(crate) struct Meter {
     pub total_bytes: AtomicU64,
 }
 
+impl Meter {
+    pub fn advance(&self, request: &Request, bytes: u64) {
+        let (read_bytes, total_bytes) =
+            (self.read_bytes.fetch_add(bytes, Ordering::Relaxed), self.total_bytes.load(Ordering::Relaxed));
+        request.progress.iter().for_each(|progress| progress((read_bytes + bytes).min(total_bytes), total_bytes));
+    }
+}
+
 pub(crate) struct Feed<'a> {
     pub request: &'a Request,
     pub files: &'a [CsvFile],
@@ -141,12 +149,7 @@ impl Feed<'_> {
         {
             self.request.go_on()?;
             worker.block(index, &block)?;
-            let read_bytes =
-                self.meter.read_bytes.fetch_add(block.size_bytes as u64, Ordering::Relaxed) + block.size_bytes as u64;
-            if let Some(progress) = &self.request.progress {
-                let total_bytes = self.meter.total_bytes.load(Ordering::Relaxed);
-                progress(read_bytes.min(total_bytes), total_bytes);
-            }
+            self.meter.advance(self.request, block.size_bytes as u64);
         }
         worker.end_chunk()?;
         Ok(splitter.empty_rows)

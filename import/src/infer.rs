@@ -135,6 +135,7 @@ impl Profile {
         Some(match &self.odd_cell {
             _ if self.decide() != Type::Text => return None,
             Some(cell) => format!("{cell} fits no other type"),
+            None if self.kinds & !MARKER == 0 => "it has no value to tell another type by".into(),
             None if self.is_settled() || self.kinds & TYPED == 0 => return None,
             None if self.kinds & EMPTY_TEXT != 0 => "it has \"\", which is empty text and not NULL".into(),
             None => "no other type holds all its cells".into(),

@@ -89,7 +89,17 @@ impl<'a> Layout<'a> {
         if order.is_empty() {
             order.extend(0..fields.len());
         }
-        order.iter().for_each(|&index| fields[index].is_chosen = true);
+        for &index in &order {
+            if std::mem::replace(&mut fields[index].is_chosen, true) {
+                return Err(err!(InvalidInput, "--columns names {} twice", excerpt(&fields[index].name)));
+            }
+        }
+        let is_left_out = |name: &&String| {
+            names::position(name, fields.iter().map(|it| &*it.name)).is_some_and(|it| !fields[it].is_chosen)
+        };
+        if let Some(name) = request.key.iter().find(is_left_out) {
+            return Err(err!(InvalidInput, "the key's column {} must be among --columns", excerpt(name)));
+        }
         if let Some(def) = &existing {
             for field in &mut fields {
                 match def.column(&field.name) {
@@ -130,6 +140,15 @@ impl<'a> Layout<'a> {
             field.declared.or_else(|| (!field.is_unnamed || !profile.is_blank()).then(|| profile.decide()))
         };
         self.fields.iter().zip(profiles).map(decide).collect()
+    }
+
+    /// Adds to an error about text why columns became text.
+    pub fn with_reasons(&self, error: Error, profiles: &[Profile]) -> Error {
+        let reason = |field: usize| {
+            Some(format!("; {} is TEXT because {}", excerpt(&self.fields[field].name), profiles[field].why_text()?))
+        };
+        let reasons = self.inferred().filter(|_| error.to_string().contains("type TEXT")).filter_map(reason);
+        Error::new(error.kind(), format!("{error}{}", reasons.take(5).collect::<String>()))
     }
 
     pub fn plan(&self, store: &Store, decided: &[Option<Type>]) -> Result<Plan> {

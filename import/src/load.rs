@@ -3,6 +3,7 @@
 //! Types are guessed from the top of the input, and every later cell still counts. If one disagrees, the pass goes
 //! on only to look at the rest, and a second pass loads with the right types.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 
@@ -11,7 +12,7 @@ use es2_types::coerce::shown;
 use es2_types::{Error, ErrorKind, Result, err, excerpt};
 use parking_lot::Mutex;
 
-use crate::convert::Converter;
+use crate::convert::{Converter, Tally};
 use crate::csv::{Block, Chunk, Splitter};
 use crate::feed::{Feed, Meter, Sizing, Worker};
 use crate::infer::Profile;
@@ -68,7 +69,7 @@ impl<'a> Load<'a> {
             let plan = layout.plan(self.store, &guess);
             // Only the filter can be refused for a type, and so be accepted after all.
             if let Some(error) = plan.as_ref().err().filter(|it| !may_change || it.kind() != ErrorKind::InvalidInput) {
-                return Err(error.clone());
+                return Err(layout.with_reasons(error.clone(), &profiles));
             }
             let doubt = Doubt { may_change, is_raised: plan.is_err().into(), failure: Mutex::default() };
             let feed = self.feed();
@@ -82,11 +83,11 @@ impl<'a> Load<'a> {
                     .map(|plan| (plan, Sorter::new(self.store, &plan.def, 2 * feed.sizing.chunk_bytes))),
                 next_key: 0,
             });
-            let (mut segments, mut markers) = (Vec::new(), vec![0; profiles.len()]);
+            let (mut segments, mut tallies) = (Vec::new(), vec![Tally::default(); profiles.len()]);
             let empty_rows = passed.map(|(loaders, empty_rows)| {
                 for Loader { converter, output, .. } in loaders {
                     profiles.iter_mut().zip(&converter.profiles).for_each(|(all, own)| all.merge(own));
-                    markers.iter_mut().zip(converter.markers).for_each(|(all, own)| *all += own);
+                    tallies.iter_mut().zip(converter.tallies).for_each(|(all, own)| all.merge(own));
                     segments.extend(output.into_iter().flat_map(|(_, sorter)| sorter.segments));
                 }
                 empty_rows
@@ -96,15 +97,26 @@ impl<'a> Load<'a> {
                 continue;
             }
             let (empty_rows, plan) = match (empty_rows, plan) {
-                (Err(Refusal::Failed(error)), _) | (_, Err(error)) => return Err(error),
+                (Err(Refusal::Failed(error)), _) => return Err(error),
+                (_, Err(error)) => return Err(layout.with_reasons(error, &profiles)),
                 (empty_rows, Ok(plan)) => (doubt.failure.into_inner().map_or(empty_rows, Err), plan),
             };
-            let sorted = empty_rows
-                .and_then(|empty_rows| Ok((self.store.sort(segments, &|| layout.request.go_on())?, empty_rows)));
+            let sorted = empty_rows.and_then(|empty_rows| Ok((self.sort(segments)?, empty_rows)));
             let (segments, empty_rows) = sorted.map_err(|refusal| self.explain(&plan, refusal))?;
-            return Ok(Loaded { notices: self.notices(&plan, &profiles, &markers, empty_rows), plan, segments });
+            return Ok(Loaded { notices: self.notices(&plan, &profiles, &tallies, empty_rows), plan, segments });
         }
         Err(err!(Conflict, "the input for table {} changed while it was read; import it again", excerpt(&layout.table)))
+    }
+
+    /// A merge counts as reading the input once more.
+    fn sort(&self, segments: Vec<Arc<Segment>>) -> Result<Vec<Arc<Segment>>, Refusal> {
+        let (request, input_bytes, has_begun) = (self.layout.request, self.input_bytes(), Cell::new(false));
+        let all_rows = segments.iter().map(|segment| u64::from(segment.rows())).sum::<u64>();
+        self.store.sort(segments, &|rows| {
+            self.meter.total_bytes.fetch_add(if has_begun.replace(true) { 0 } else { input_bytes }, Ordering::Relaxed);
+            self.meter.advance(request, rows as u64 * input_bytes / all_rows);
+            request.go_on()
+        })
     }
 
     /// Profiles the top of the first file. A fault there is left for the pass to report.
@@ -121,24 +133,27 @@ impl<'a> Load<'a> {
         Ok(converter.profiles)
     }
 
-    fn notices(&self, plan: &Plan, profiles: &[Profile], markers: &[u64], empty_rows: u64) -> Vec<String> {
+    fn notices(&self, plan: &Plan, profiles: &[Profile], tallies: &[Tally], empty_rows: u64) -> Vec<String> {
         let (def, table) = (&plan.def, excerpt(&plan.def.name));
         let mut notices = Vec::new();
         for (column, name) in def.names.iter().enumerate() {
-            let notice = match plan.sources[column] {
-                Some(field) if markers[field] > 0 => {
-                    Some(format!("NA, NULL, \\N or a blank was read as NULL, in {} of its cells", markers[field]))
+            let of_column = match plan.sources[column] {
+                Some(field) => {
+                    let is_new = self.layout.existing.is_none();
+                    let why_text = profiles[field].why_text().filter(|_| is_new);
+                    let why_text = why_text.map(|why| format!("it is TEXT, with each cell as written, because {why}"));
+                    tallies[field].notices().chain(why_text).collect()
                 }
-                Some(field) => profiles[field]
-                    .why_text()
-                    .map(|why| format!("it is TEXT, with each cell as written, because {why}")),
-                None if def.key == [column] && def.generates_keys() || !self.layout.request.columns.is_empty() => None,
-                None => Some(format!("the input lacks it, so it is {}", shown(&def.defaults[column]))),
+                None if def.key == [column] && def.generates_keys() || !self.layout.request.columns.is_empty() => {
+                    vec![]
+                }
+                None => vec![format!("the input lacks it, so it is {}", shown(&def.defaults[column]))],
             };
-            notices.extend(notice.map(|notice| format!("table {table}, column {}: {notice}", excerpt(name))));
+            notices.extend(of_column.iter().map(|notice| format!("table {table}, column {}: {notice}", excerpt(name))));
         }
         notices.extend(
-            (empty_rows > 0).then(|| format!("table {table}: {empty_rows} rows with only empty cells were left out")),
+            (empty_rows > 0)
+                .then(|| format!("table {table}: rows of only empty cells were left out, {empty_rows} in all")),
         );
         notices
     }

@@ -28,8 +28,10 @@ impl Importer {
     pub fn run(&self, db: &Database, inputs: Vec<Input>, request: Request) -> Result<ImportReport> {
         db.store.check_writable()?;
         let mut notices = Vec::new();
-        let sources =
-            inputs.into_iter().map(|input| Source::expand(input, &self.spool_folder)).collect::<Result<Vec<_>>>()?;
+        let sources = inputs
+            .into_iter()
+            .map(|input| Source::expand(input, &self.spool_folder, &mut notices))
+            .collect::<Result<Vec<_>>>()?;
         let total_bytes = sources.iter().flatten().map(|source| source.size_bytes).sum::<u64>();
         let meter = Meter { read_bytes: 0.into(), total_bytes: total_bytes.into() };
 

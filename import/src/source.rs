@@ -51,10 +51,10 @@ fn shown(path: &Path) -> String {
 
 impl Source {
     /// The files that `input` stands for. Streams are copied into `spool_folder`.
-    pub fn expand(input: Input, spool_folder: &Path) -> Result<Vec<Self>> {
+    pub fn expand(input: Input, spool_folder: &Path, notices: &mut Vec<String>) -> Result<Vec<Self>> {
         match input {
             Input::Stream(name, stream) => Ok(vec![Self::spool(name, None, stream, spool_folder)?]),
-            Input::Path(path) => list(&path)?.into_iter().map(|file| Self::file(file, spool_folder)).collect(),
+            Input::Path(path) => list(&path, notices)?.into_iter().map(|file| Self::file(file, spool_folder)).collect(),
         }
     }
 
@@ -91,14 +91,13 @@ impl Source {
     }
 }
 
-fn list(path: &Path) -> Result<Vec<PathBuf>> {
+fn list(path: &Path, notices: &mut Vec<String>) -> Result<Vec<PathBuf>> {
     let name = shown(path);
     let mut files = if path.is_dir() {
         let entries =
             path.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>());
         let is_hidden = |file: &Path| file.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-        let files = entries.map_err(|error| unreadable(&name, &error))?.into_iter();
-        files.filter(|file| has_extension(file, &TEXT_EXTENSIONS) && !is_hidden(file)).collect()
+        entries.map_err(|error| unreadable(&name, &error))?.into_iter().filter(|file| !is_hidden(file)).collect()
     } else if let Some(pattern) = path.to_str().filter(|text| text.contains(['*', '?', '[']) && !path.exists()) {
         let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
         let matches =
@@ -107,8 +106,13 @@ fn list(path: &Path) -> Result<Vec<PathBuf>> {
     } else {
         return Ok(vec![path.into()]);
     };
-    files.retain(|file| !file.is_dir());
     files.sort();
+    let is_left_out = |file: &mut PathBuf| file.is_dir() || path.is_dir() && !has_extension(file, &TEXT_EXTENSIONS);
+    if let left_out @ [first, ..] = &files.extract_if(.., is_left_out).collect::<Vec<_>>()[..] {
+        let (count, first) = (left_out.len(), shown(first));
+        notices
+            .push(format!("{name}: folders and files that are not CSV were left out, {count} in all, such as {first}"));
+    }
     if files.is_empty() {
         return Err(err!(NotFound, "there is no CSV file in {name}"));
     }

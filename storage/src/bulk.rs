@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use es2_catalog::{TableDef, TableId};
 use es2_types::expr::Predicate;
-use es2_types::{Error, Result, Schema, err, excerpt};
+use es2_types::{Error, ErrorKind, Result, Schema, err, excerpt};
 use roaring::RoaringBitmap;
 
 use crate::compaction::{merge, overlapping};
@@ -92,7 +92,11 @@ impl TableChange {
     /// Does the reading that [`Store::apply`] would do for the table's present segments, without holding anyone up.
     pub fn prepare(&mut self, store: &Store) -> Result<()> {
         let members = store.inner.state().tables.get(&self.def.id).map(|table| table.members.to_vec());
-        members.iter().flatten().try_for_each(|member| self.live_hits(member).map(drop))
+        members.iter().flatten().try_for_each(|member| match self.live_hits(member) {
+            // The condition may have failed on a row that a write cache hides. `apply` tries again without those.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
+            outcome => outcome.map(drop),
+        })
     }
 
     fn live_hits(&mut self, member: &Member) -> Result<RoaringBitmap> {
@@ -165,11 +169,11 @@ impl Store {
         SegmentWriter::new(&self.inner.context, def, Times::None)
     }
 
-    /// Merges those of the segments that overlap. `go_on` may cancel it.
+    /// Merges those of the segments that overlap. `go_on` is told of rows as they are done, and may cancel it.
     pub fn sort(
         &self,
         segments: Vec<Arc<Segment>>,
-        go_on: &dyn Fn() -> Result<()>,
+        go_on: &dyn Fn(usize) -> Result<()>,
     ) -> Result<Vec<Arc<Segment>>, Refusal> {
         let members = segments.into_iter().map(|it| Member::new(it, 0, Timestamp::default(), Timestamp::default()));
         // Many short files must not become as many segments, so neighbours that are tiny are merged too.

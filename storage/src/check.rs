@@ -6,15 +6,17 @@ use es2_types::{Error, Result, err};
 
 use crate::compaction::{chains, merge_chains};
 use crate::deletions::read_dead;
+use crate::follower::Follower;
 use crate::segment::{SegmentFile, Times};
 use crate::state::Member;
-use crate::{Store, TableState, recovery};
+use crate::{Store, TableState};
 
 impl Store {
     /// Reads every file from disk, past the caches, and returns all that is wrong.
     pub fn check(&self) -> Result<Vec<Error>> {
         let snapshot = self.snapshot()?;
-        let mut problems: Vec<_> = recovery::verify(&self.inner.context).err().into_iter().collect();
+        // This reads the manifest and the log again, as the next process to open the database would.
+        let mut problems: Vec<_> = Follower::default().catch_up(&self.inner.context).err().into_iter().collect();
         for table in snapshot.tables() {
             let before = problems.len();
             problems

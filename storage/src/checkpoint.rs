@@ -10,9 +10,10 @@ use es2_types::Result;
 
 use crate::context::Context;
 use crate::deletions::Deaths;
+use crate::publisher::Publisher;
 use crate::segment::Times;
 use crate::state::Member;
-use crate::store::{Inner, Publisher};
+use crate::store::Inner;
 use crate::write_cache::CHUNK_VERSIONS;
 use crate::{SegmentWriter, TableState, Timestamp, Tuple, WriteCache, log, tuples_to_columns};
 

@@ -19,6 +19,10 @@ pub struct Config {
     pub row_group_rows: usize,
     /// Decoded size at which a row group ends early.
     pub row_group_bytes: usize,
+    /// The same for each column, if that is more. A footer entry for less data would outweigh it.
+    pub column_chunk_bytes: usize,
+    /// Size of its footer in memory at which a segment ends early.
+    pub footer_bytes: usize,
     /// Rows in a segment at most.
     pub segment_rows: usize,
     /// Decoded size at which a segment ends early.
@@ -47,6 +51,8 @@ impl Config {
             page_rows: 1024,
             row_group_rows: 64 << 10,
             row_group_bytes: share(3).min(32 << 20),
+            column_chunk_bytes: 4 << 10,
+            footer_bytes: share(2),
             segment_rows: 1 << 20,
             segment_bytes: 256 << 20,
             threads: std::thread::available_parallelism().map_or(1, Into::into),

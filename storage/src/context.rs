@@ -18,13 +18,15 @@ pub struct Environment {
     pub store: Arc<dyn FileSystem>,
     /// The time of day.
     pub clock: Arc<dyn Clock>,
+    /// A random number, which a database that is created takes to tell its files from any other's.
+    pub identity: u64,
 }
 
 impl Environment {
     /// Everything on one disk.
-    pub fn on_disk(disk: impl LocalDisk + 'static, clock: Arc<dyn Clock>) -> Self {
+    pub fn on_disk(disk: impl LocalDisk + 'static, clock: Arc<dyn Clock>, identity: u64) -> Self {
         let disk = Arc::new(disk);
-        Self { local: disk.clone(), store: disk, clock }
+        Self { local: disk.clone(), store: disk, clock, identity }
     }
 }
 

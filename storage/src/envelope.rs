@@ -1,5 +1,6 @@
 //! The first line of each of es2's own files, `es2 <kind> <version> <checksum>`, and the errors about files.
 
+use std::cmp::Ordering;
 use std::{fmt, io};
 
 use es2_types::{Error, Result, err};
@@ -7,12 +8,15 @@ use es2_types::{Error, Result, err};
 /// The version of every stored format.
 pub(crate) const FORMAT_VERSION: u32 = 1;
 
-fn header(kind: &str, body: &[u8]) -> String {
-    format!("es2 {kind} {FORMAT_VERSION} {:08x}\n", crc32fast::hash(body))
+fn header(kind: &str, version: u32, body: &[u8]) -> String {
+    let (start, mut hasher) = (format!("es2 {kind} {version} "), crc32fast::Hasher::new());
+    hasher.update(start.as_bytes());
+    hasher.update(body);
+    format!("{start}{:08x}\n", hasher.finalize())
 }
 
 pub(crate) fn seal(kind: &str, body: &[u8]) -> Vec<u8> {
-    [header(kind, body).as_bytes(), body].concat()
+    [header(kind, FORMAT_VERSION, body).as_bytes(), body].concat()
 }
 
 /// The body, if it is whole and of a version that this build reads.
@@ -22,14 +26,14 @@ pub(crate) fn unseal<'a>(kind: &str, bytes: &'a [u8], file: &str) -> Result<&'a 
     let line = String::from_utf8_lossy(line);
     let version =
         line.strip_prefix(&format!("es2 {kind} ")).and_then(|rest| rest.split(' ').next()?.parse::<u32>().ok());
-    match version {
-        Some(FORMAT_VERSION) if line == header(kind, body) => Ok(body),
-        Some(version) if version > FORMAT_VERSION => Err(err!(
-            InvalidInput,
-            "{file} has format version {version}, which is newer than the {FORMAT_VERSION} that this es2 reads; upgrade es2"
-        )),
-        Some(_) => Err(damaged(file, "its checksum does not match")),
-        None => Err(damaged(file, "its header is not readable")),
+    let version = version.ok_or_else(|| damaged(file, "its header is not readable"))?;
+    let newer = format!("format version {version}, newer than the {FORMAT_VERSION} that this es2 reads; upgrade es2");
+    match (version.cmp(&FORMAT_VERSION), line == header(kind, version, body)) {
+        (Ordering::Equal, true) => Ok(body),
+        (Ordering::Greater, true) => Err(err!(InvalidInput, "{file} has {newer}")),
+        // A newer format may checksum other bytes than this build was given.
+        (Ordering::Greater, false) => Err(err!(Corrupt, "{file} is damaged, or else it has {newer}")),
+        _ => Err(damaged(file, "its checksum does not match")),
     }
 }
 

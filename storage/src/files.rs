@@ -1,6 +1,6 @@
 //! The life of a table's files: staged, then named by the manifest, then obsolete, then deleted.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -13,6 +13,7 @@ use crate::Timestamp;
 use crate::context::Context;
 use crate::envelope::{Attempt, damaged, io_failure, seal, unseal};
 use crate::fs::{file_name, read_all, split_name, write_all};
+use crate::state::State;
 
 pub(crate) const TABLES: &str = "tables";
 /// Other processes hold a shared lock on this file while they read.
@@ -164,8 +165,9 @@ impl SmallFile {
 }
 
 /// Queues what earlier writers left behind, and makes sure that its numbers are not used again.
-/// Nothing became obsolete later than the latest manifest was published, at `published`.
-pub(crate) fn find_orphans(context: &Context, named: &HashSet<&str>, published: Timestamp) -> Result<()> {
+pub(crate) fn find_orphans(context: &Context, state: &State) -> Result<()> {
+    let named: HashSet<_> = state.files().map(|file| file.path.as_str()).collect();
+    let obsolete: HashMap<_, _> = state.obsolete.iter().copied().collect();
     let fs = &*context.env.store;
     let is_ours = |extension: &str| {
         [FileKind::Segment, FileKind::Dead, FileKind::Deaths].map(FileKind::extension).contains(&extension)
@@ -182,7 +184,10 @@ pub(crate) fn find_orphans(context: &Context, named: &HashSet<&str>, published: 
             context.next_id.fetch_max(id.saturating_add(1), Ordering::Relaxed);
             let path = format!("{folder}/{name}");
             if !named.contains(path.as_str()) {
-                context.garbage.lock().push(Garbage { path, since: published });
+                context
+                    .garbage
+                    .lock()
+                    .push(Garbage { path, since: obsolete.get(&FileId(id)).copied().unwrap_or_default() });
             }
         }
     }

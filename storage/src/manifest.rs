@@ -23,13 +23,14 @@ const EXTENSION: &str = "manifest";
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Manifest {
-    /// When it was written, by the clock.
-    pub published: Timestamp,
     /// No commit that it holds is later.
     pub last_commit: Timestamp,
     horizon: Timestamp,
     next_id: u64,
     log: LogMark,
+    /// Every record before this one was durable when it was written.
+    pub logged_until: u64,
+    obsolete: Vec<(FileId, Timestamp)>,
     settings: Settings,
     tables: Vec<TableEntry>,
 }
@@ -72,7 +73,7 @@ struct DeathsEntry {
 }
 
 impl Manifest {
-    pub fn of(state: &State, context: &Context, last_commit: Timestamp) -> Self {
+    pub fn of(state: &State, context: &Context, last_commit: Timestamp, logged_until: u64) -> Self {
         let entries = |members: &[Member]| {
             let entry = |&Member { run, oldest, newest, last_death, ref segment, .. }| SegmentEntry {
                 run,
@@ -101,7 +102,8 @@ impl Manifest {
             }],
         });
         Self {
-            published: context.env.clock.now(),
+            logged_until,
+            obsolete: state.obsolete.clone(),
             last_commit,
             horizon: state.horizon,
             next_id: context.next_id.load(Ordering::Relaxed),
@@ -116,7 +118,14 @@ impl Manifest {
         context.next_id.fetch_max(self.next_id, Ordering::Relaxed);
         let tables = self.tables.into_iter().map(|entry| Ok((entry.definition.id, Arc::new(entry.load(context)?))));
         let tables = tables.collect::<Result<_>>()?;
-        Ok(State { tables, settings: self.settings, log: self.log, frozen_until: None, horizon: self.horizon })
+        Ok(State {
+            tables,
+            settings: self.settings,
+            log: self.log,
+            frozen_until: None,
+            horizon: self.horizon,
+            obsolete: self.obsolete,
+        })
     }
 
     pub fn names(&self, id: FileId) -> bool {

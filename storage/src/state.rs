@@ -44,6 +44,8 @@ pub(crate) struct State {
     pub frozen_until: Option<LogMark>,
     /// Versions that only snapshots before this could see may be gone.
     pub horizon: Timestamp,
+    /// The files that went out of use within the grace period, and when.
+    pub obsolete: Vec<(FileId, Timestamp)>,
 }
 
 impl State {

@@ -1,22 +1,22 @@
 //! An open database: its current state, its log, and the two ways in which the state changes.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::JoinHandle;
 
-use es2_types::{Error, Result, err};
+use es2_types::{Result, err};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
 
 use crate::background::Signals;
 use crate::context::Context;
-use crate::envelope::Attempt;
-use crate::files::{self, Stage};
+use crate::files;
+use crate::follower::Follower;
 use crate::fs::Lock;
 use crate::leases::Leases;
 use crate::log::LogWriter;
-use crate::manifest::{self, Manifest};
-use crate::recovery::{self, Follower};
+use crate::publisher::{Published, Publisher};
+use crate::recovery;
 use crate::state::State;
 use crate::{Clock, Config, Environment, Record, Settings, Snapshot, Timestamp};
 
@@ -44,6 +44,8 @@ pub(crate) struct Current {
     pub state: Arc<State>,
     /// Every commit up to this is durable and wholly in `state`.
     pub last_commit: Timestamp,
+    /// The number of the next record.
+    pub logged_until: u64,
 }
 
 pub(crate) struct Inner {
@@ -51,9 +53,9 @@ pub(crate) struct Inner {
     pub current: RwLock<Current>,
     pub active_bytes: AtomicUsize,
     /// `None` in a reader.
-    log: Mutex<Option<LogWriter>>,
-    /// The publishing lock, over the number of the latest manifest.
-    manifest: Mutex<u64>,
+    pub log: Mutex<Option<LogWriter>>,
+    /// The publishing lock.
+    manifest: Mutex<Published>,
     /// In a reader, how far it has followed the writer.
     follower: Option<Mutex<Follower>>,
     /// Shared by compaction steps; a full compaction has it alone.
@@ -118,7 +120,8 @@ impl Store {
     pub fn snapshot(&self) -> Result<Snapshot> {
         self.inner.context.check_open()?;
         if let Some(follower) = &self.inner.follower {
-            follower.lock().catch_up(&self.inner)?;
+            let mut follower = follower.lock();
+            *self.inner.current.write() = follower.catch_up(&self.inner.context)?;
         }
         Ok(self.inner.snapshot())
     }
@@ -198,10 +201,14 @@ impl Store {
         let mut outcome = Ok(());
         if !self.is_read_only() {
             let (_alone, mut publisher) =
-                (inner.compacting.write(), Publisher { inner, number: inner.manifest.lock() });
+                (inner.compacting.write(), Publisher { inner, latest: inner.manifest.lock() });
             // Every commit is in the log, so a checkpoint that fails loses nothing.
             let _ = inner.checkpoint_with(&mut publisher, CLOSE_CHECKPOINT_BYTES);
-            outcome = inner.log.lock().take().map_or(Ok(()), |mut log| log.seal());
+            let is_sound = inner.log.lock().take().is_some_and(|log| log.check().is_ok());
+            // Without a manifest that vouches for them, damage to the last commits could pass for a crash.
+            if is_sound && publisher.latest.logged_until < inner.current.read().logged_until {
+                outcome = publisher.publish((*inner.state()).clone());
+            }
             files::collect(&inner.context);
         }
         inner.context.closed.store(true, Ordering::Release);
@@ -251,9 +258,9 @@ impl Inner {
     }
 
     pub fn publisher(&self) -> Result<Publisher<'_>> {
-        let number = self.manifest.lock();
+        let latest = self.manifest.lock();
         drop(self.log()?);
-        Ok(Publisher { inner: self, number })
+        Ok(Publisher { inner: self, latest })
     }
 
     pub fn collect(&self) -> Result<()> {
@@ -305,9 +312,11 @@ impl Committer<'_> {
         let Some(last_commit) = records.last().map(|record| record.timestamp) else { return Ok(()) };
         let (inner, state) = (self.inner, self.inner.state());
         self.log.append(&records)?;
-        let sizes = records.into_iter().map(|record| state.apply(record));
+        let (count, sizes) = (records.len() as u64, records.into_iter().map(|record| state.apply(record)));
         let size_bytes = sizes.sum::<Result<usize>>().map_err(|error| self.log.stop(error))?;
-        inner.current.write().last_commit = last_commit;
+        let mut current = inner.current.write();
+        (current.last_commit, current.logged_until) = (last_commit, current.logged_until + count);
+        drop(current);
         let before_bytes = inner.active_bytes.fetch_add(size_bytes, Ordering::AcqRel);
         if (before_bytes + 1..=before_bytes + size_bytes).contains(&(inner.context.config.write_cache_bytes / 2)) {
             inner.signals.flush.raise();
@@ -316,57 +325,11 @@ impl Committer<'_> {
     }
 }
 
-/// The sole right to change the set of files.
-pub(crate) struct Publisher<'a> {
-    inner: &'a Inner,
-    number: MutexGuard<'a, u64>,
-}
-
-impl Publisher<'_> {
-    /// Publishes a state that holds the same rows as the current one.
-    pub fn publish(&mut self, next: State) -> Result<()> {
-        let (inner, last_commit) = (self.inner, self.inner.last_commit());
-        self.write(next, last_commit).map_err(|(error, may_be_published)| {
-            if let Some(log) = inner.log.lock().as_mut().filter(|_| may_be_published) {
-                log.stop(error.clone());
-            }
-            error
-        })
-    }
-
-    /// Publishes a state as the commit at `timestamp`.
-    pub fn commit(&mut self, next: State, log: &mut LogWriter, timestamp: Timestamp) -> Result<()> {
-        let outcome = self.write(next, timestamp);
-        outcome.map_err(|(error, may_be_published)| if may_be_published { log.stop(error) } else { error })
-    }
-
-    /// The error says whether the manifest may have been published all the same.
-    fn write(&mut self, mut next: State, last_commit: Timestamp) -> Result<(), (Error, bool)> {
-        let (inner, context, fs) = (self.inner, &self.inner.context, &*self.inner.context.env.store);
-        // The first manifest was written before any log file. From this one on, a missing file is noticed.
-        next.log.file = next.log.file.max(1);
-        let staged = next.tables.values().filter(|table| table.files().any(|file| file.is_staged()));
-        for folder in staged.map(|table| files::table_folder(table.def.id)).collect::<BTreeSet<_>>() {
-            fs.sync_folder(&folder).attempt("sync", fs, &folder).map_err(|error| (error, false))?;
+impl Drop for Committer<'_> {
+    fn drop(&mut self) {
+        // A commit may be half applied, and a later one would make that half visible.
+        if std::thread::panicking() {
+            self.log.stop(err!(Unavailable, "a commit was interrupted by a fault in es2"));
         }
-        let outcome = Manifest::of(&next, context, last_commit).publish(fs, *self.number + 1);
-        if !matches!(outcome, Err((_, false))) {
-            next.files().for_each(|file| file.set_stage(Stage::Published));
-        }
-        outcome?;
-        *self.number += 1;
-        let (named, now): (HashSet<_>, _) = (next.files().map(|file| file.id).collect(), context.env.clock.now());
-        let previous = {
-            let mut current = inner.current.write();
-            current.last_commit = current.last_commit.max(last_commit);
-            std::mem::replace(&mut current.state, Arc::new(next))
-        };
-        previous
-            .files()
-            .filter(|file| !named.contains(&file.id))
-            .for_each(|file| file.set_stage(Stage::ObsoleteSince(now)));
-        manifest::remove_before(fs, *self.number);
-        inner.signals.compact.raise();
-        Ok(())
     }
 }

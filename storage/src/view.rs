@@ -55,7 +55,7 @@ impl Snapshot {
             let epoch = self.settings().epochs.containing(horizon);
             return Err(err!(
                 InvalidInput,
-                "{timestamp} is past the retention; the oldest that can be read is {horizon}, or epoch {epoch}"
+                "{timestamp} is past the retention, or was discarded; the oldest that can be read is {horizon}, or epoch {epoch}"
             ));
         }
         Ok(Self { timestamp: timestamp.min(self.timestamp), is_past: timestamp < self.timestamp, ..self.clone() })
@@ -70,7 +70,10 @@ impl Snapshot {
     pub fn table_named(&self, name: &str) -> Result<&Arc<TableState>> {
         let names = self.tables().map(|table| table.def.name.as_str());
         let found = names::position(name, names.clone()).and_then(|index| self.tables().nth(index));
-        found.ok_or_else(|| names::unknown("table", name, names))
+        found.ok_or_else(|| match self.state.tables.values().find(|table| table.def.name == name) {
+            Some(later) => later.def.locate(err!(NotFound, "it did not exist before {}", later.created)),
+            None => names::unknown("table", name, names),
+        })
     }
 
     /// The table with this identity.
@@ -107,15 +110,18 @@ impl Snapshot {
         Ok(self.lookup(id, key, true)?.found())
     }
 
-    /// The keys in `range` that were written after `earlier`, if the write caches still have every such write.
-    pub fn keys_written_since(&self, earlier: &Self, id: TableId, range: &KeyRange) -> Result<Option<Vec<KeyBytes>>> {
-        let (table, before) = (self.table(id)?, earlier.table(id)?);
-        let caches = || table.frozen.iter().chain([&table.active]);
-        if table.last_bulk_change > earlier.timestamp || !caches().any(|cache| Arc::ptr_eq(cache, &before.active)) {
-            return Ok(None);
-        }
+    /// Whether the write caches still have every change of a table since `earlier`.
+    pub fn has_writes_since(&self, earlier: &Self, id: TableId) -> bool {
+        let (Ok(table), Ok(before)) = (self.table(id), earlier.table(id)) else { return false };
+        let mut caches = table.frozen.iter().chain([&table.active]);
+        table.last_bulk_change <= earlier.timestamp && caches.any(|cache| Arc::ptr_eq(cache, &before.active))
+    }
+
+    /// The keys in `range` that were written after `earlier`, as far as [`Self::has_writes_since`].
+    pub fn keys_written_since(&self, earlier: &Self, id: TableId, range: &KeyRange) -> Result<Vec<KeyBytes>> {
+        let table = self.table(id)?;
         let mut keys = Vec::new();
-        for cache in caches() {
+        for cache in table.frozen.iter().chain([&table.active]) {
             for chunk in chunks(cache.prefix_at(earlier.timestamp)..cache.prefix_at(self.timestamp)) {
                 let versions = cache.versions.read();
                 keys.extend(versions.all[chunk].iter().map(|it| &it.key).filter(|key| range.contains(key)).cloned());
@@ -123,7 +129,7 @@ impl Snapshot {
         }
         keys.sort_unstable();
         keys.dedup();
-        Ok(Some(keys))
+        Ok(keys)
     }
 }
 

@@ -93,7 +93,12 @@ impl Touched {
             Some(Buffered::Known(row)) => Ok(row.clone()),
             Some(Buffered::Deferred { base, updates, row }) => {
                 let (base, row, mut columns) = (base.clone(), row.clone(), columns.iter().copied().collect());
-                updates.iter().rev().for_each(|update| update.trace_back(&mut columns));
+                for update in updates.iter().rev() {
+                    if BTreeSet::is_empty(&columns) {
+                        break;
+                    }
+                    update.trace_back(&mut columns);
+                }
                 self.note_key(key, Some(&base), columns);
                 Ok(Some(row))
             }
@@ -121,16 +126,22 @@ impl Touched {
                 })?;
                 Some(match self.writes.get(key) {
                     Some(Buffered::Known(_)) => Buffered::Known(Some(row)),
-                    Some(Buffered::Deferred { base, updates, .. }) => Buffered::Deferred {
-                        base: base.clone(),
-                        updates: [&updates[..], std::slice::from_ref(update)].concat(),
-                        row,
-                    },
-                    None => Buffered::Deferred { base: old, updates: vec![update.clone()], row },
+                    // `keep` joins it with any updates before it.
+                    _ => Buffered::Deferred { base: old, updates: vec![update.clone()], row },
                 })
             }
             _ => None,
         })
+    }
+
+    fn keep(&mut self, key: KeyBytes, staged: Buffered) {
+        match (self.writes.get_mut(&key), staged) {
+            (Some(Buffered::Deferred { updates, row, .. }), Buffered::Deferred { updates: more, row: new, .. }) => {
+                updates.extend(more);
+                *row = new;
+            }
+            (_, staged) => drop(self.writes.insert(key, staged)),
+        }
     }
 
     /// Notes what a scan learns of rows whose updates are deferred. The scan's own note covers only the snapshot.
@@ -282,7 +293,7 @@ impl Interactive {
             behind.extend(staged.iter().map(|(key, _)| key.clone()));
         }
         let changed = staged.len() as u64;
-        touched.writes.extend(staged);
+        staged.into_iter().for_each(|(key, buffered)| touched.keep(key, buffered));
         self.size_bytes = size_bytes;
         Ok(changed)
     }

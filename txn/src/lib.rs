@@ -23,6 +23,6 @@ mod update;
 mod validation;
 
 pub use interactive::{Interactive, Isolation};
-pub use ltm::{AsOf, Leader, Ltm, Ticket};
+pub use ltm::{AsOf, Leader, Ltm, Ticket, Vote};
 pub use one_shot::{Action, Condition, OneShot, Op, Outcome, check_row};
 pub use update::Update;

@@ -4,13 +4,14 @@
 //! lone writer two thread switches. Otherwise the LTM's own thread leads.
 
 use std::collections::{HashSet, VecDeque};
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant, SystemTime};
 
 use es2_catalog::TableId;
-use es2_storage::{Record, Refusal, Snapshot, Store, TableChange, Timestamp};
-use es2_types::{Error, ErrorKind, Result, err};
+use es2_storage::{Committer, Record, Refusal, Snapshot, Store, TableChange, Timestamp};
+use es2_types::{Error, Result, err};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
@@ -43,12 +44,20 @@ pub enum Leader {
     Thread,
 }
 
-/// The outcome of a commit, to come.
-pub struct Ticket(oneshot::Receiver<Result<Outcome>>);
+/// The LTM's answer to a commit that did not fail.
+pub enum Vote {
+    /// It is durable and visible.
+    Committed(Outcome),
+    /// It has not run. Its coordinator warms it up and submits it again.
+    Restart(OneShot),
+}
+
+/// A vote to come.
+pub struct Ticket(oneshot::Receiver<Result<Vote>>);
 
 impl Ticket {
-    /// Waits for the outcome. A commit whose ticket is dropped may still take place.
-    pub async fn outcome(self) -> Result<Outcome> {
+    /// Waits for the vote. A commit whose ticket is dropped may still take place.
+    pub async fn vote(self) -> Result<Vote> {
         self.0
             .await
             .unwrap_or_else(|_| Err(err!(OutcomeUnknown, "the commit was abandoned; reopen the database and look")))
@@ -57,7 +66,7 @@ impl Ticket {
 
 struct Queued {
     commit: OneShot,
-    reply: oneshot::Sender<Result<Outcome>>,
+    reply: oneshot::Sender<Result<Vote>>,
 }
 
 #[derive(Default)]
@@ -78,16 +87,8 @@ impl Queue {
         self.waiting.iter().any(|queued| self.may_run(queued))
     }
 
-    fn take_group(&mut self) -> Vec<Queued> {
-        let (mut group, mut size_bytes, mut index) = (Vec::new(), 0, 0);
-        while index < self.waiting.len() && size_bytes < GROUP_BYTES && group.len() < GROUP_COMMITS {
-            if self.may_run(&self.waiting[index]) {
-                group.extend(self.waiting.remove(index).inspect(|queued| size_bytes += queued.commit.size_bytes()));
-            } else {
-                index += 1;
-            }
-        }
-        group
+    fn take_next(&mut self) -> Option<Queued> {
+        self.waiting.remove(self.waiting.iter().position(|queued| self.may_run(queued))?)
     }
 }
 
@@ -256,37 +257,54 @@ impl Shared {
 
     /// Returns how many callers there are: those that it answered and those that came meanwhile.
     fn run_group(&self) -> usize {
-        let committer = self.store.make_room().and_then(|()| self.store.committer());
-        let group = self.queue.lock().take_group();
-        let mut committer = match committer {
-            Ok(committer) => committer,
-            Err(error) => return group.into_iter().map(|queued| queued.reply.send(Err(error.clone()))).count(),
-        };
-        let (snapshot, floor, count) = (committer.snapshot(), committer.floor(), group.len());
-        let (mut pending, mut records, mut replies) = (Pending::default(), Vec::new(), Vec::with_capacity(count));
-        for Queued { commit, reply } in group {
-            let mut wrote = false;
-            let outcome = commit.run(&snapshot, &pending).map(|(outcome, writes)| {
-                if replies.len() + 1 < count {
-                    pending.extend(writes.iter().map(|write| ((write.table, write.key.clone()), write.row.clone())));
+        // After a panic the log takes no more commits, and those who wait must be told so, not left without a leader.
+        std::panic::catch_unwind(AssertUnwindSafe(|| {
+            match self.store.make_room().and_then(|()| self.store.committer()) {
+                Ok(committer) => self.commit_group(committer),
+                Err(error) => {
+                    let mut queue = self.queue.lock();
+                    std::iter::from_fn(|| queue.take_next())
+                        .for_each(|queued| drop(queued.reply.send(Err(error.clone()))));
+                    0
                 }
-                wrote = !writes.is_empty();
-                records.extend(wrote.then(|| Record { timestamp: self.authority.next(floor), writes }));
-                outcome
+            }
+        }))
+        .unwrap_or(0)
+    }
+
+    fn commit_group(&self, mut committer: Committer<'_>) -> usize {
+        let (snapshot, floor, next) = (committer.snapshot(), committer.floor(), || self.queue.lock().take_next());
+        let (mut pending, mut records, mut replies) = (Pending::default(), Vec::<Record>::new(), Vec::new());
+        let (mut size_bytes, mut pending_records) = (0, 0);
+        while size_bytes < GROUP_BYTES
+            && replies.len() < GROUP_COMMITS
+            && let Some(Queued { mut commit, reply }) = next()
+        {
+            if commit.takes_restart(&snapshot) {
+                let _ = reply.send(Ok(Vote::Restart(commit)));
+                continue;
+            }
+            // Only now, so that the last commit of a group, which may be a very large one, is not copied.
+            let writes = records[pending_records..].iter().flat_map(|record| &record.writes);
+            pending.extend(writes.map(|write| ((write.table, write.key.clone()), write.row.clone())));
+            pending_records = records.len();
+            let outcome = commit.run(&snapshot, &pending).map(|(outcome, writes)| {
+                size_bytes +=
+                    writes.iter().map(|it| it.key.len() + it.row.as_ref().map_or(0, |row| row.len())).sum::<usize>();
+                records.extend((!writes.is_empty()).then(|| Record { timestamp: self.authority.next(floor), writes }));
+                Vote::Committed(outcome)
             });
-            replies.push((reply, outcome, wrote));
+            replies.push((reply, outcome, records.len() > pending_records));
         }
         let appended = committer.append(records);
         drop(committer);
-        let callers = count + self.queue.lock().waiting.len();
+        let callers = replies.len() + self.queue.lock().waiting.len();
         for (reply, outcome, wrote) in replies {
             // One that wrote nothing may have seen writes that are now lost, so its outcome does not stand either.
             let _ = reply.send(match &appended {
                 Ok(()) => outcome,
                 Err(error) if wrote => Err(error.clone()),
-                Err(error) => {
-                    Err(Error::new(ErrorKind::Unavailable, format!("a commit before this one failed: {error}")))
-                }
+                Err(error) => Err(err!(Unavailable, "a commit before this one failed: {error}")),
             });
         }
         callers

@@ -60,6 +60,7 @@ pub struct OneShot {
     ops: Vec<Op>,
     size_bytes: usize,
     pub(crate) scans: Option<Box<ScanReads>>,
+    restarts: u8,
 }
 
 /// What a one-shot found.
@@ -133,8 +134,14 @@ impl OneShot {
         check_size(self.size_bytes)
     }
 
-    pub(crate) fn size_bytes(&self) -> usize {
-        self.size_bytes
+    /// Whether to send it back for another [`Self::warm_up`], because running it now would hold up every other commit
+    /// for whole scans. One that is overtaken again and again is run regardless.
+    pub(crate) fn takes_restart(&mut self, snapshot: &Snapshot) -> bool {
+        const MOST_RESTARTS: u8 = 3;
+        let restarts =
+            self.restarts < MOST_RESTARTS && self.scans.as_ref().is_some_and(|scans| scans.must_rescan(snapshot));
+        self.restarts += u8::from(restarts);
+        restarts
     }
 
     pub(crate) fn written_tables(&self) -> impl Iterator<Item = TableId> {

@@ -97,14 +97,18 @@ impl ScanRead {
     }
 
     fn check_between(&self, before: &Snapshot, after: &Snapshot) -> Result<()> {
-        match after.keys_written_since(before, self.table.id, &self.key_range())? {
-            Some(keys) => self.check_keys(&keys, before, |key| after.get(self.table.id, key)),
-            // The changes have left the write caches, so the scan is made again.
-            None => {
-                let hashers = [RandomState::new(), RandomState::new()];
-                let is_same = self.digest(before, &hashers)? == self.digest(after, &hashers)?;
-                if is_same { Ok(()) } else { Err(conflict(&self.table)) }
-            }
+        let id = self.table.id;
+        if after.has_writes_since(before, id) {
+            return self.check_keys(&after.keys_written_since(before, id, &self.key_range())?, before, |key| {
+                after.get(id, key)
+            });
+        }
+        // The changes have left the write caches, so the scan is made again.
+        let hashers = [RandomState::new(), RandomState::new()];
+        if self.digest(before, &hashers)? == self.digest(after, &hashers)? {
+            Ok(())
+        } else {
+            Err(conflict(&self.table))
         }
     }
 
@@ -121,14 +125,20 @@ pub(crate) struct ScanReads {
 }
 
 impl ScanReads {
+    /// Whether advancing to `later` would have to make a scan again.
+    pub fn must_rescan(&self, later: &Snapshot) -> bool {
+        later.timestamp() > self.basis.timestamp()
+            && !self.scans.iter().all(|scan| later.has_writes_since(&self.basis, scan.table.id))
+    }
+
     /// Moves the basis to a later snapshot, or fails with a conflict.
     pub fn advance(&mut self, later: &Snapshot) -> Result<()> {
         if later.timestamp() > self.basis.timestamp() {
             self.scans
                 .iter()
                 .try_for_each(|scan| scan.check_between(&self.basis, later).map_err(|it| scan.blame(it)))?;
-            self.basis = later.clone();
         }
+        self.basis = later.clone();
         Ok(())
     }
 

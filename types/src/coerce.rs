@@ -91,6 +91,19 @@ pub fn parse(text: &[u8], ty: Type) -> Option<Cell<'static>> {
     }
 }
 
+/// The value of a number in SQL or JSON. One that no decimal or double keeps stays text, which a float column reads
+/// with rounding and an exact one refuses.
+pub fn number_literal(digits: &str) -> Value {
+    let double = || {
+        let (number, double) = (Number::parse(digits.as_bytes())?, digits.parse().ok()?);
+        number.survives_as(double).then_some(Value::Double(double))
+    };
+    // Only a float has -0.
+    let decimal =
+        || digits.parse().ok().filter(|it: &Decimal| it.units != 0 || !digits.starts_with('-')).map(Value::Decimal);
+    digits.parse().ok().map(Value::BigInt).or_else(decimal).or_else(double).unwrap_or_else(|| digits.into())
+}
+
 /// Reads hex digits, with or without `\x` or `0x` in front.
 pub fn parse_hex(text: &[u8]) -> Option<Vec<u8>> {
     hex::decode(text.strip_prefix(b"\\x").or(text.strip_prefix(b"0x")).unwrap_or(text)).ok()

@@ -185,7 +185,7 @@ fn recovery_may_be_stopped_at_any_step() {
         // Calls that only read leave the same disk, and so the same recovery.
         let files: Vec<_> = [rig.disk.after_kill(), rig.disk.after_power_loss(0, 0.0)]
             .iter()
-            .flat_map(|disk| disk.files().into_iter().map(|path| disk.contents(&path).unwrap()))
+            .flat_map(|disk| disk.files().into_iter().map(|path| (disk.contents(&path).unwrap(), path)))
             .collect();
         if std::mem::replace(&mut last_files, files.clone()) == files {
             continue;
@@ -290,7 +290,7 @@ fn a_log_cut_at_any_byte_loses_only_what_was_not_yet_acknowledged() {
         states.push((used_bytes(), states.last().unwrap().1.clone().into_iter().chain(written).collect()));
     }
     let log = rig.disk.contents(path).unwrap();
-    let header_bytes = log.iter().position(|&byte| byte == b'\n').unwrap() + 17;
+    let header_bytes = log.iter().position(|&byte| byte == b'\n').unwrap() + 25;
     for cut in 0..=used_bytes() {
         let mut expected = states.iter().rfind(|state| state.0 <= cut).unwrap().1.clone();
         // A file appears with its header, so only frames can be found as zeros or as other bytes.

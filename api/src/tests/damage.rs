@@ -51,12 +51,9 @@ fn a_change_of_any_byte_is_noticed() {
     let (rig, now, moment, then) = stocked();
     for path in data_files(&rig) {
         let whole = rig.disk.contents(&path).unwrap();
-        // In the log, the closing frame and the zeros after it hold no data.
-        let data_bytes = if path.ends_with(".log") {
-            whole.windows(4).rposition(|it| it == b"\xe5es2").unwrap()
-        } else {
-            whole.len()
-        };
+        // The zeros after the log's last frame hold no data.
+        let data_bytes =
+            if path.ends_with(".log") { whole.iter().rposition(|&byte| byte != 0).unwrap() + 1 } else { whole.len() };
         for at in 0..whole.len().min(data_bytes + 40) {
             let mut bytes = whole.clone();
             bytes[at] ^= 1 << (at % 8);
@@ -77,9 +74,9 @@ fn a_file_that_is_short_swapped_or_missing_is_named_and_nothing_else_is_lost() {
         let whole = rig.disk.contents(&path).unwrap();
         let others =
             data_files(&rig).into_iter().filter(|other| *other != path).map(|other| rig.disk.contents(&other).unwrap());
-        let cuts = [0, whole.len() / 2, whole.len() - 1]
+        let cuts = [0, 50, whole.iter().rposition(|&byte| byte != 0).unwrap()]
             .into_iter()
-            .filter(|_| !path.ends_with(".log"))
+            .filter(|&cut| cut < whole.len())
             .map(|cut| whole[..cut].to_vec());
         for bytes in others.chain(cuts).map(Some).chain([None]) {
             let rig = rig.on(rig.disk.after_kill());
@@ -109,6 +106,26 @@ fn a_newer_format_is_refused_and_left_alone() {
         assert!(error.contains(path) && error.contains("version 2") && error.contains("upgrade"), "{error}");
         assert_eq!(rig.disk.contents(path).unwrap(), bytes);
     }
+}
+
+#[test]
+fn a_reader_that_is_open_notices_damage_and_another_database() {
+    let rig = Rig::new();
+    let db = rig.with_table();
+    let readers = [(); 2].map(|()| rig.try_open(Mode::Read).unwrap());
+    (1..4).try_for_each(|key| put_all(&db, [(key, key)])).unwrap();
+    assert_eq!(readers[0].scan("t").count(), Ok(3));
+    let path = &rig.files(".log")[0];
+    let mut bytes = rig.disk.contents(path).unwrap();
+    bytes[70] ^= 1;
+    rig.disk.overwrite(path, &bytes).unwrap();
+    assert_eq!(readers[1].scan("t").count().unwrap_err().kind(), ErrorKind::Corrupt);
+
+    rig.mark();
+    let other = rig.on(Default::default());
+    let _writer = other.with_table();
+    data_files(&other).iter().for_each(|path| rig.disk.overwrite(path, &other.disk.contents(path).unwrap()).unwrap());
+    assert!(readers[0].scan("t").count().unwrap_err().to_string().contains("another database"));
 }
 
 #[test]

@@ -25,7 +25,7 @@ fn open(folder: &Path, mode: Mode) -> Result<Db> {
         segment_rows: 128,
         ..tiny_config()
     };
-    open_in(Environment::on_disk(LocalFolder::new(folder.into()), Arc::new(SystemClock)), config, mode)
+    open_in(Environment::on_disk(LocalFolder::new(folder.into()), Arc::new(SystemClock), 1), config, mode)
 }
 
 /// A writer's `nth` commit sets three of its keys to `nth`.

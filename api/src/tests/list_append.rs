@@ -6,10 +6,9 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use es2_txn::Interactive;
 use fastrand::Rng;
 
-use super::{Rig, seeds, store};
+use super::{Rig, seeds, state_of, store};
 use crate::blocking::{Db, Transaction};
 use crate::{ALL, Batch, ErrorKind, Isolation, Row, Schema, Type, col};
 
@@ -117,10 +116,7 @@ impl<'a> Client<'a> {
 
     fn commit(&mut self, txn: Transaction, record: Record) {
         let outcome = if self.level == Level::Unvalidated {
-            let take = |open: &mut Interactive| {
-                Ok(std::mem::replace(open, Interactive::new(open.snapshot().clone(), Isolation::Snapshot)))
-            };
-            self.db.0.database().commit(txn.0.with(take).unwrap().into_unvalidated_one_shot().unwrap()).map(drop)
+            self.db.0.database().commit(state_of(txn).into_unvalidated_one_shot().unwrap()).map(drop)
         } else {
             txn.commit()
         };

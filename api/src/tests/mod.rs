@@ -1,6 +1,7 @@
 //! Tests of the whole engine through its API, on a simulated disk and with sizes so small that every path is taken.
 //! They are here and not in `tests/` because the public API offers neither.
 
+mod commits;
 mod crashes;
 mod damage;
 mod history;
@@ -19,6 +20,7 @@ use es2_access::Database;
 use es2_import::Importer;
 use es2_storage::fs::SimulatedDisk;
 use es2_storage::{Clock, Config, Environment, ManualClock, Mode, Store, Timestamp};
+use es2_txn::Interactive;
 
 use crate::blocking::{Db, ScanBuilder};
 use crate::db::Shared;
@@ -66,7 +68,11 @@ impl Rig {
     }
 
     fn try_open(&self, mode: Mode) -> Result<Db> {
-        open_in(Environment::on_disk(self.disk.clone(), self.clock.clone()), self.config.clone(), mode)
+        open_in(
+            Environment::on_disk(self.disk.clone(), self.clock.clone(), self.clock.now().0),
+            self.config.clone(),
+            mode,
+        )
     }
 
     fn open(&self) -> Db {
@@ -95,6 +101,13 @@ impl Rig {
 
 fn store(db: &Db) -> &Store {
     &db.0.database().store
+}
+
+/// Takes a transaction out of its handle, to commit it by hand.
+fn state_of(txn: crate::blocking::Transaction) -> Interactive {
+    txn.0
+        .with(|open| Ok(std::mem::replace(open, Interactive::new(open.snapshot().clone(), Default::default()))))
+        .unwrap()
 }
 
 type Pairs = BTreeMap<i64, i64>;

@@ -73,6 +73,7 @@ impl World {
             page_rows: size(&[1, 3, 8, 1024]),
             row_group_rows: size(&[5, 16, 4096]),
             row_group_bytes: size(&[1_000, 1 << 20]),
+            column_chunk_bytes: 0,
             segment_rows: size(&[12, 50, 1 << 20]),
             ..rig.config
         };

@@ -41,6 +41,18 @@ fn reads_touch_only_the_pages_and_columns_that_they_need() {
 }
 
 #[test]
+fn a_reader_does_not_replay_the_log_for_each_new_manifest() {
+    let rig = full_sized();
+    let db = rig.with_table();
+    put_all(&db, (0..20_000).map(|key| (key, key))).unwrap();
+    let reader = rig.try_open(Mode::Read).unwrap();
+    db.import(import_of([(1, 1)]).table("other")).and_then(|_| put_all(&db, [(-1, 0)])).unwrap();
+    let before = rig.disk.read_bytes();
+    assert_eq!([reader.scan("t").count(), reader.scan("other").count()], [Ok(20_001), Ok(1)]);
+    assert!(rig.disk.read_bytes() - before < 20_000);
+}
+
+#[test]
 fn commits_that_wait_together_share_one_sync() {
     let rig = full_sized();
     let (db, runtime) = (rig.with_table(), tokio::runtime::Builder::new_current_thread().build().unwrap());

@@ -93,6 +93,21 @@ async fn transact_gives_up_after_its_attempts_and_rolls_back_on_an_error() {
 }
 
 #[tokio::test]
+async fn work_that_commits_by_itself_is_done_once() {
+    let folder = tempfile::tempdir().unwrap();
+    let db = bank(&folder).await;
+    for ending in [Ok(()), Err(es2::Error::new(ErrorKind::Conflict, "from something else"))] {
+        let ending = &ending;
+        let outcome = db.transact(|mut txn| async move {
+            txn.update("account", 0, [("balance", col("balance") + 1)]).await?;
+            txn.commit().await.and(ending.clone())
+        });
+        assert_eq!(&outcome.await, ending);
+    }
+    assert_eq!(db.get("account", 0, ALL).await.unwrap().unwrap().get("balance"), Ok(102));
+}
+
+#[tokio::test]
 async fn a_cancelled_call_of_next_loses_no_row() {
     let folder = tempfile::tempdir().unwrap();
     let mut scan = bank(&folder).await.scan("account").open().await.unwrap();

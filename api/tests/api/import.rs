@@ -65,6 +65,9 @@ fn a_fault_is_named_and_leaves_no_table() {
         (b"idd,a\n1,x\n", &["did you mean \"idd\""]),
         (b"id,a,a\n1,2,3\n", &["two columns", "\"a\""]),
         (b"Report\nid;a\n1;x\n2;y\n", &["--skip 1"]),
+        (b"id,a\n1,1,000\n2,2,000\n3,3,000\n", &["line 2", "\"000\""]),
+        (b"id,a\r1,x\r\n2,y\r\n", &["line 3", "line end"]),
+        (b"id\n1\r2\r3\n", &["line 2", "line end"]),
         (b"Report,,\nid,a,b\n1,2,3\n", &["--skip"]),
         (b"id;x,y\n1;2,3\n", &["--delimiter"]),
         (b"\x1f\x8b\x08\0", &["gzip"]),
@@ -89,6 +92,20 @@ fn a_column_that_only_looks_typed_stays_text_with_a_notice() {
         "no other type holds all its cells",
     ];
     assert_eq!(reasons, expected);
+}
+
+#[test]
+fn a_given_type_that_changes_a_cell_gets_a_notice() {
+    let scratch = Scratch::new();
+    let schema = Schema::new().column("n", Type::BigInt).column("x", Type::Double).column("r", Type::Real);
+    scratch.db.create_table("t", schema).unwrap();
+    assert!(scratch.db.import(of("n,x,r\n0,0.30000000000000004,0.1\n-7,NaN,1e9\n")).unwrap().notices.is_empty());
+    let notices = scratch.db.import(of("n,x,r\n007,9007199254740993,16777217\n")).unwrap().notices;
+    let changes: Vec<_> = notices.iter().map(|notice| notice.split_once("cells: ").unwrap().1).collect();
+    assert_eq!(
+        changes,
+        ["\"007\" became 7", "\"9007199254740993\" became 9007199254740992.0", "\"16777217\" became 16777216.0"]
+    );
 }
 
 /// A budget so small that a megabyte or two makes several chunks and runs.

@@ -45,6 +45,9 @@ impl CsvFile {
         let mut lines = head.split_inclusive(|&byte| byte == dialect.newline).peekable();
         let mut skipped: Vec<_> =
             lines.by_ref().take(usize::try_from(options.skip_lines).unwrap_or(usize::MAX)).collect();
+        skipped.extend(std::iter::from_fn(|| {
+            lines.next_if(|line| line.iter().all(|byte| b"\r\n".contains(byte)) && !options.no_header)
+        }));
         // Excel's way of naming the delimiter.
         let declared = lines.peek().and_then(|line| match line.trim_ascii_start() {
             [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', delimiter, rest @ ..] if rest.trim_ascii().is_empty() => {
@@ -113,6 +116,8 @@ impl CsvFile {
             let title = widths.iter().take(10).take_while(|record| record.1 < widths[widths.len() - 2].1).count();
             if let [(line, width), rest @ ..] = &widths[title..]
                 && title > 0
+                // One cell more than a header of several is a stray delimiter.
+                && (widths[0].1 == 1 || widths[0].1 + 1 < *width)
                 && rest.len() >= title.min(2)
                 && rest.iter().rev().skip(1).all(|record| record.1 == *width)
                 && rest.iter().any(|record| record.1 == *width)
@@ -140,7 +145,9 @@ impl CsvFile {
         let (name, mut copy) = (self.source.name.clone(), head.to_vec());
         let mut splitter = Splitter::new(&mut copy, self.dialect, self.data_line);
         let first = splitter.next_record(limits::COLUMNS).map_err(|fault| self.malformed(fault))?;
-        let (line, cells) = first.ok_or_else(|| err!(InvalidInput, "{name} is empty: it has no header and no row"))?;
+        let (line, cells) = first.ok_or_else(|| {
+            err!(InvalidInput, "{name} is empty from line {} on: it has no header and no row", self.data_line)
+        })?;
         let place = self.place(line, None);
         if cells.len() > limits::COLUMNS {
             return Err(err!(InvalidInput, "{place}: a table may have {} columns at most", limits::COLUMNS));

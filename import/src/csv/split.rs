@@ -204,6 +204,15 @@ impl<'a> Splitter<'a> {
                 );
                 return Err(Malformed { line, cell: Some(self.spans.len() - first), cause });
             }
+            // Elsewhere a line end of the other kind joins two records, whose cells are then too many.
+            let stray = if newline == b'\r' { Some(b'\n') } else { (most_cells == 1).then_some(b'\r') };
+            if stray
+                .is_some_and(|stray| !span.is_quoted && span.text(self.bytes).is_some_and(|text| text.contains(&stray)))
+            {
+                let cause =
+                    format!("{} has a line end of another kind than the first line's", excerpt(&self.lossy(span)));
+                return Err(Malformed { line, cell: Some(self.spans.len() - first), cause });
+            }
             if self.spans.len() - first <= most_cells {
                 self.spans.push(span);
             }

@@ -16,20 +16,21 @@ use crate::segment::Times;
 use crate::state::Member;
 use crate::{Refusal, ScanSpec, Segment, SegmentWriter, Timestamp};
 
-const STEP_PAGES: usize = 8;
-/// What one input holds at most: its step of pages, their keys, and its footer.
+/// What one input holds, unless it is very wide: its step of pages, their keys, and its footer.
 const INPUT_BYTES: usize = 6 << 20;
 const OUTPUT_ROWS: usize = 8192;
 
-/// Merges `members` into one run, in several passes if memory is short. `go_on` may cancel it.
+/// Merges `members` into one run, in several passes if memory is short. `go_on` is told of the rows of
+/// the last pass, and may cancel it.
 pub(crate) fn merge(
     context: &Arc<Context>,
     def: &Arc<TableDef>,
     members: Vec<Member>,
     times: Times,
-    go_on: &dyn Fn() -> Result<()>,
+    go_on: &dyn Fn(usize) -> Result<()>,
 ) -> Result<Vec<Arc<Segment>>, Refusal> {
-    let fan_in = (context.config.work_bytes / INPUT_BYTES).clamp(4, 128);
+    let input_bytes = INPUT_BYTES.max(def.types.len() * (16 << 10));
+    let fan_in = (context.config.work_bytes / input_bytes).clamp(3, 128);
     let mut chains = chains(members);
     loop {
         let is_last = chains.len() <= fan_in;
@@ -37,7 +38,9 @@ pub(crate) fn merge(
         let count = if is_last { chains.len() } else { fan_in.min(chains.len() - fan_in + 1) };
         let mut writer = SegmentWriter::new(context, def, times);
         let all: Vec<_> = (0..def.types.len()).collect();
-        merge_chains(def, chains.drain(..count), &all, times, |columns| go_on().and_then(|()| writer.write(columns)))?;
+        merge_chains(def, chains.drain(..count), &all, times, |columns| {
+            go_on(if is_last { columns[0].len() } else { 0 }).and_then(|()| writer.write(columns))
+        })?;
         let merged = writer.finish()?;
         if is_last {
             return Ok(merged);
@@ -114,9 +117,7 @@ impl Input {
         while self.next == self.keys.len()
             && let Some(member) = self.chain.front()
         {
-            let rows = self
-                .rows
-                .get_or_insert_with(|| SegmentRows::in_steps(&member.segment, member.dead.clone(), STEP_PAGES));
+            let rows = self.rows.get_or_insert_with(|| SegmentRows::in_steps(&member.segment, member.dead.clone()));
             match read_step(member, rows, columns, times)? {
                 Some(step) if step.count == 0 => {}
                 Some(step) => {

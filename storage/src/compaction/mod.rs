@@ -27,13 +27,13 @@ use crate::state::{Member, Members};
 use crate::store::Inner;
 use crate::{ScanSpec, SegmentWriter, TableState, Timestamp};
 
-const STEP_PAGES: usize = 16;
-
 impl Inner {
     /// Runs the most useful compaction, if there is one to run.
     pub(crate) fn compact_step(&self) -> Result<bool> {
         let tables: Vec<_> = self.state().tables.keys().copied().collect();
-        tables.into_iter().try_fold(false, |worked, table| Ok(self.compact_table(table)? || worked))
+        // One table's failure must not keep the others from their turn.
+        let outcomes: Vec<_> = tables.into_iter().map(|table| self.compact_table(table)).collect();
+        outcomes.into_iter().try_fold(false, |worked, outcome| Ok(outcome? || worked))
     }
 
     /// Compacts the tables that have too many runs.
@@ -90,7 +90,7 @@ impl Inner {
         for group in &plan.groups {
             let (oldest, newest) = commit_times(group);
             let times = if newest > horizon { Times::Begin } else { Times::None };
-            let merged = merge(context, &def, group.clone(), times, &|| self.check_running());
+            let merged = merge(context, &def, group.clone(), times, &|_| self.check_running());
             let merged = merged.map_err(|refusal| refusal.into_corruption(&def))?;
             outputs.extend(merged.into_iter().map(|segment| Member::new(segment, run, oldest, newest)));
         }
@@ -159,7 +159,7 @@ fn commit_times(members: &[Member]) -> (Timestamp, Timestamp) {
 fn rows_at(member: &Member, positions: &RoaringBitmap) -> SegmentRows {
     let mut others = RoaringBitmap::new();
     others.insert_range(0..member.segment.rows());
-    SegmentRows::in_steps(&member.segment, Arc::new(others - positions), STEP_PAGES)
+    SegmentRows::in_steps(&member.segment, Arc::new(others - positions))
 }
 
 /// The deaths that the outputs inherit from the inputs as `table` has them now, or `None` if an input is gone.

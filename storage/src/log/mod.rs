@@ -1,7 +1,8 @@
 //! The log: numbered files of checksummed frames. A frame is one group of commits, written and synced at once.
 //!
 //! A frame is written only after the one before it is durable. So only the last can be torn by a crash, and a bad
-//! frame with a good one after it is damage, not a crash. Closing writes an empty frame to vouch for the last commit.
+//! frame with a good one after it is damage, not a crash. So is a log that ends before a record which the
+//! manifest vouches for; closing publishes a manifest that vouches for all.
 
 mod reader;
 mod record;
@@ -23,6 +24,8 @@ const FRAME_HEADER_BYTES: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct LogMark {
+    /// The database's identity.
+    pub database: u64,
     /// 0 in a new database, which has no log file yet.
     pub file: u64,
     /// The number of the file's first record.
@@ -35,7 +38,7 @@ impl LogMark {
     }
 
     fn file_header(self) -> Vec<u8> {
-        crate::envelope::seal(EXTENSION, &[self.file.to_le_bytes(), self.sequence.to_le_bytes()].concat())
+        crate::envelope::seal(EXTENSION, [self.database, self.file, self.sequence].map(u64::to_le_bytes).as_flattened())
     }
 }
 

@@ -5,7 +5,7 @@ use es2_types::tuple::Decoder;
 
 use super::{EXTENSION, FOLDER, FRAME_HEADER_BYTES, FRAME_MAGIC, LogMark, Record, frame_header};
 use crate::envelope::{Attempt, damaged, io_failure, unseal};
-use crate::fs::{FileSystem, ReadFile, numbered};
+use crate::fs::{FileSystem, LocalDisk, ReadFile, numbered};
 
 const WINDOW_BYTES: usize = 256 << 10;
 
@@ -13,7 +13,7 @@ const WINDOW_BYTES: usize = 256 << 10;
 pub(crate) struct LogReader {
     /// The start of the file being read.
     pub(super) mark: LogMark,
-    pub(super) next_sequence: u64,
+    pub next_sequence: u64,
     /// The last good frame of that file, as offsets. It is empty, at the file's start, until one is read.
     pub(super) last_frame: std::ops::Range<u64>,
 }
@@ -23,12 +23,11 @@ impl LogReader {
         Self { mark, next_sequence: mark.sequence, last_frame: 0..0 }
     }
 
-    /// Gives `apply` every record that was added since the last call. With `thorough`, it also searches what
-    /// follows the last good frame for proof of damage.
+    /// Gives `apply` every record that was added since the last call. Those before `logged_until` must be there.
     pub fn read(
         &mut self,
         disk: &dyn FileSystem,
-        thorough: bool,
+        logged_until: u64,
         mut apply: impl FnMut(Record) -> Result<()>,
     ) -> Result<()> {
         // Listed first: a file is complete before the next one appears.
@@ -36,39 +35,45 @@ impl LogReader {
         loop {
             let is_last = files.last().is_none_or(|&last| last <= self.mark.file);
             if self.mark.file > 0 {
-                self.read_file(disk, thorough, is_last, &mut apply)?;
+                self.read_file(disk, is_last, &mut apply)?;
+            }
+            if is_last && self.next_sequence < logged_until {
+                let cause =
+                    format!("record {} and any after it are cut off or fail their checksum", self.next_sequence);
+                return Err(damaged(&disk.locate(&self.mark.path()), cause));
             }
             if is_last {
                 return Ok(());
             }
-            (self.mark, self.last_frame) = (LogMark { file: self.mark.file + 1, sequence: self.next_sequence }, 0..0);
+            (self.mark, self.last_frame) =
+                (LogMark { file: self.mark.file + 1, sequence: self.next_sequence, ..self.mark }, 0..0);
         }
+    }
+
+    /// Makes what was read durable, if this process may.
+    pub fn sync(&self, disk: &dyn LocalDisk) {
+        let _ = disk.open_log(&self.mark.path()).and_then(|mut file| file.sync());
     }
 
     fn read_file(
         &mut self,
         disk: &dyn FileSystem,
-        thorough: bool,
         is_last: bool,
         apply: &mut impl FnMut(Record) -> Result<()>,
     ) -> Result<()> {
         let (path, number) = (self.mark.path(), self.mark.file);
         let file = disk.open(&path).attempt("read", disk, &path)?;
-        // A poll mostly finds nothing, so its first read is small.
-        let step_bytes = if self.last_frame.end == 0 { WINDOW_BYTES } else { 512 };
-        let mut window = Window { file, name: disk.locate(&path), number, start: 0, bytes: Vec::new(), step_bytes };
-        let name = window.name.clone();
-        if self.last_frame.end == 0 {
-            let expected = self.mark.file_header();
-            let header = window.get(0, expected.len())?;
-            if is_last && header.len() < expected.len() && expected.starts_with(header) {
-                return Ok(());
-            }
+        let (name, expected, is_poll) = (disk.locate(&path), self.mark.file_header(), self.last_frame.end > 0);
+        let mut window = Window { file, name: name.clone(), number, start: 0, bytes: Vec::new(), step_bytes: 0 };
+        let header = window.get(0, expected.len())?;
+        if is_last && !is_poll && header.len() < expected.len() && expected.starts_with(header) {
+            return Ok(());
+        }
+        if header != expected {
             unseal(EXTENSION, header, &name)?;
-            if header != expected {
-                let before = disk.locate(&LogMark { file: number - 1, ..self.mark }.path());
-                return Err(damaged(&name, format_args!("it does not go on where {before} ends")));
-            }
+            return Err(damaged(&name, "it is of another database, or does not go on where the file before it ends"));
+        }
+        if !is_poll {
             self.last_frame = expected.len() as u64..expected.len() as u64;
         }
         let mut has_successor = false;
@@ -78,7 +83,9 @@ impl LogReader {
                 if has_successor {
                     return Err(damaged(&name, format_args!("the frame at byte {offset} fails its checksum")));
                 }
-                has_successor = thorough && window.has_frame_after(offset)?;
+                // A poll mostly ends at the zeros that were written ahead, and searching them each time would be slow.
+                let is_at_end = is_poll && window.get(offset, FRAME_HEADER_BYTES)?.iter().all(|&byte| byte == 0);
+                has_successor = !is_at_end && window.has_frame_after(offset)?;
                 if !has_successor {
                     return Ok(());
                 }
@@ -115,7 +122,8 @@ impl Window {
         if offset < self.start || offset + length as u64 > self.start + self.bytes.len() as u64 {
             let read = self.file.read_at(offset, length.max(self.step_bytes));
             (self.start, self.bytes) = (offset, read.map_err(|error| io_failure("read", &self.name, &error))?);
-            self.step_bytes = WINDOW_BYTES;
+            // A poll mostly finds nothing, so reads start small.
+            self.step_bytes = (self.step_bytes * 16).clamp(512, WINDOW_BYTES);
         }
         let rest = &self.bytes[(offset - self.start) as usize..];
         Ok(&rest[..length.min(rest.len())])

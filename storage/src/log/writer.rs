@@ -21,8 +21,6 @@ pub(crate) struct LogWriter {
     end: u64,
     allocated_bytes: u64,
     next_sequence: u64,
-    /// No frame yet vouches for the last commit.
-    unsealed: bool,
     buffer: Vec<u8>,
     /// Why nothing more may be acknowledged.
     failure: Option<Error>,
@@ -49,9 +47,8 @@ impl LogWriter {
             Ok((file, offset + tail.len() as u64, source.size_bytes()?))
         };
         let (file, end, allocated_bytes) = reopen().attempt("write", &*disk, &path)?;
-        let unsealed = last_frame.end - last_frame.start > FRAME_HEADER_BYTES as u64;
         let next_sequence = reader.next_sequence;
-        Ok(Self { disk, mark, file, end, allocated_bytes, next_sequence, unsealed, buffer: Vec::new(), failure: None })
+        Ok(Self { disk, mark, file, end, allocated_bytes, next_sequence, buffer: Vec::new(), failure: None })
     }
 
     /// Fails once the log has stopped.
@@ -81,14 +78,13 @@ impl LogWriter {
         let length = u32::try_from(payload.len()).map_err(|_| err!(InvalidInput, "a commit may take 4 GiB at most"))?;
         header.copy_from_slice(&frame_header(self.mark.file, self.end, length, crc32fast::hash(payload)));
 
-        // Space comes first, with room for a seal, so that a full disk is a clean refusal.
+        // Space comes first, so that a full disk is a clean refusal.
         let end = self.end + frame.len() as u64;
-        let seal_bytes = if records.is_empty() { 0 } else { FRAME_HEADER_BYTES as u64 };
-        self.allocate(end + seal_bytes).map_err(|error| self.failed("extend", &error))?;
+        self.allocate(end).map_err(|error| self.failed("extend", &error))?;
         if let Err(error) = self.file.write_at(self.end, &frame).and_then(|()| self.file.sync()) {
             return Err(self.stop(self.failed("write", &error)));
         }
-        (self.end, self.unsealed) = (end, !records.is_empty());
+        self.end = end;
         self.next_sequence += records.len() as u64;
         if frame.capacity() <= KEPT_BUFFER_BYTES {
             self.buffer = frame;
@@ -116,15 +112,10 @@ impl LogWriter {
         Ok(())
     }
 
-    /// Vouches for the last commit, so that damage to it cannot pass for a crash.
-    pub fn seal(&mut self) -> Result<()> {
-        if self.unsealed && self.failure.is_none() { self.append(&[]) } else { Ok(()) }
-    }
-
     /// Starts a new file.
     pub fn rotate(&mut self) -> Result<LogMark> {
         self.check()?;
-        let mark = LogMark { file: self.mark.file + 1, sequence: self.next_sequence };
+        let mark = LogMark { file: self.mark.file + 1, sequence: self.next_sequence, ..self.mark };
         self.file = create(&*self.disk, mark).map_err(|(error, may_exist)| {
             // Recovery would expect this file to go on from the old one, so the old one must not grow.
             if may_exist {
@@ -133,7 +124,7 @@ impl LogWriter {
             error
         })?;
         let header_bytes = mark.file_header().len() as u64;
-        (self.mark, self.end, self.allocated_bytes, self.unsealed) = (mark, header_bytes, header_bytes, false);
+        (self.mark, self.end, self.allocated_bytes) = (mark, header_bytes, header_bytes);
         Ok(mark)
     }
 }

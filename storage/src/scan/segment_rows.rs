@@ -26,8 +26,8 @@ pub(crate) struct SegmentRows {
     time: Option<Timestamp>,
     /// The open file and all that hides its rows, from the first step on.
     opened: Option<(Arc<SegmentFile>, Vec<Arc<RoaringBitmap>>)>,
-    /// Pages in one step at most.
-    step_pages: usize,
+    /// A step ends with the page that has this many rows, or else with the row group.
+    step_rows: u32,
 }
 
 /// The outcome of one step.
@@ -51,12 +51,15 @@ impl SegmentRows {
     pub fn new(member: &Member, dead: Arc<RoaringBitmap>, time: Timestamp) -> Self {
         let segment = member.segment.clone();
         let time = (member.newest > time || segment.meta.times == Times::BeginAndEnd).then_some(time);
-        Self { rows: 0..segment.rows(), segment, dead, time, opened: None, step_pages: usize::MAX }
+        Self { rows: 0..segment.rows(), segment, dead, time, opened: None, step_rows: u32::MAX }
     }
 
     /// All the rows that are not in `dead`, a few pages at a time.
-    pub fn in_steps(segment: &Arc<Segment>, dead: Arc<RoaringBitmap>, step_pages: usize) -> Self {
-        Self { rows: 0..segment.rows(), segment: segment.clone(), dead, time: None, opened: None, step_pages }
+    pub fn in_steps(segment: &Arc<Segment>, dead: Arc<RoaringBitmap>) -> Self {
+        const STEP_BYTES: u64 = 1 << 20;
+        let step_rows =
+            (STEP_BYTES * u64::from(segment.rows()) / segment.meta.decoded_bytes.max(1)).clamp(1, 8192) as u32;
+        Self { rows: 0..segment.rows(), segment: segment.clone(), dead, time: None, opened: None, step_rows }
     }
 
     /// The next step, which may have no row; `None` at the end.
@@ -77,8 +80,9 @@ impl SegmentRows {
             }
         };
         let (directory, start) = (&file.directory, self.rows.start);
-        let step_end = directory.page_starts.get(directory.page_of_row(start).saturating_add(self.step_pages));
-        let end = directory.groups[directory.group_of_row(start)].rows.end.min(*step_end.unwrap_or(&u32::MAX));
+        let last =
+            start.saturating_add(self.step_rows).min(directory.groups[directory.group_of_row(start)].rows.end) - 1;
+        let end = directory.page_rows(directory.page_of_row(last)).end;
         let rows = start..end.min(self.rows.end);
         self.rows.start = rows.end;
 

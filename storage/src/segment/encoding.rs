@@ -13,6 +13,8 @@ use parquet::schema::types::ColumnPath;
 
 /// A get decodes a whole page, so wide rows get fewer to a page.
 const PAGE_BYTES: usize = 512 << 10;
+/// Each column has an entry in the page index for each page, which must stay small beside the values.
+const PAGE_BYTES_PER_COLUMN: usize = 4 << 10;
 /// A get also decodes each column's dictionary, so only small ones pay. A column that outgrows this goes on without.
 const DICTIONARY_BYTES: usize = 8 << 10;
 const DICTIONARY_VALUES: usize = 256;
@@ -20,7 +22,8 @@ const SAMPLE_ROWS: usize = 2048;
 
 /// The rows to a page for data like `sample`.
 pub(super) fn page_rows(sample: &RecordBatch, most: usize) -> usize {
-    (PAGE_BYTES * sample.num_rows() / size_bytes(sample.columns()).max(1)).clamp(1, most)
+    let page_bytes = PAGE_BYTES.max(PAGE_BYTES_PER_COLUMN * sample.num_columns());
+    (page_bytes * sample.num_rows() / size_bytes(sample.columns()).max(1)).clamp(1, most)
 }
 
 pub(super) fn properties(sample: &RecordBatch, page_rows: usize) -> Result<WriterProperties> {

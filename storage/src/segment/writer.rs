@@ -20,6 +20,8 @@ use crate::envelope::{Attempt, io_failure, seal};
 use crate::files::{FileKind, StoredFile};
 
 const BLOOM_BYTES_PER_KEY: usize = 2;
+/// What an open segment's footer takes in memory for each column, in a row group and in a page.
+const FOOTER_BYTES: (usize, usize) = (1024, 64);
 const BLOOM_FALSE_POSITIVES: f64 = 0.01;
 
 /// Writes rows, in ascending order of key, as a run of segments. Those that are never published are deleted.
@@ -52,7 +54,11 @@ impl SegmentWriter {
             open.write(&batch.slice(done, count), keys.as_ref().map(|keys| (keys, done)))?;
             done += count;
             let config = &self.context.config;
-            if open.meta.rows as usize >= config.segment_rows || open.meta.decoded_bytes >= config.segment_bytes as u64
+            let (groups, pages) = (open.directory.groups.len(), open.directory.page_starts.len());
+            let footer_bytes = batch.num_columns() * (groups * FOOTER_BYTES.0 + pages * FOOTER_BYTES.1);
+            if open.meta.rows as usize >= config.segment_rows
+                || open.meta.decoded_bytes >= config.segment_bytes as u64
+                || open.group_bytes == 0 && footer_bytes >= config.footer_bytes
             {
                 self.finished.push(open.finish(&self.def)?);
             } else {
@@ -156,7 +162,7 @@ impl OpenSegment {
         self.group_bytes += size_bytes;
         self.rows_in_page = (self.rows_in_page + count) % self.page_rows;
         let is_full = (self.meta.rows - self.group_start) as usize >= config.row_group_rows;
-        if is_full || self.group_bytes >= config.row_group_bytes {
+        if is_full || self.group_bytes >= config.row_group_bytes.max(rows.num_columns() * config.column_chunk_bytes) {
             self.end_group().map_err(|error| failure(&self.file, error))?;
         }
         Ok(())

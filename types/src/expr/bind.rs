@@ -61,7 +61,8 @@ impl Binder<'_> {
 
     fn column(&mut self, name: &str, quoted: bool) -> Result<Operand> {
         let known = self.table.iter().map(Column::name);
-        let index = names::find("column", name, known.clone())?;
+        let index = names::find("column", name, known.clone())
+            .map_err(|error| err!(NotFound, "{error} (text goes in single quotes)"))?;
         if quoted && self.table[index].name() != name {
             return Err(names::unknown("column", name, known));
         }

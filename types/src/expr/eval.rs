@@ -158,14 +158,21 @@ pub(super) fn calculate(arithmetic: Arithmetic, left: &ArrayRef, right: &ArrayRe
         Arithmetic::Divide => numeric::div,
         Arithmetic::Remainder => numeric::rem,
     };
-    Ok(kernel(left, right)?)
+    kernel(left, right).map_err(|error| match error {
+        ArrowError::DivideByZero => division_by_zero(),
+        _ => err!(InvalidInput, "the result of a calculation is out of range ({error})"),
+    })
+}
+
+fn division_by_zero() -> crate::Error {
+    err!(InvalidInput, "division by zero")
 }
 
 /// Arrow refuses to divide integers and decimals by zero, but not floats.
 fn refuse_zero_floats(dividend: &ArrayRef, divisor: &ArrayRef) -> Result<()> {
     let Some(divisor) = divisor.as_primitive_opt::<Float64Type>() else { return Ok(()) };
     if divisor.iter().enumerate().any(|(row, value)| value == Some(0.0) && dividend.is_valid(row)) {
-        return Err(err!(InvalidInput, "{}", ArrowError::DivideByZero));
+        return Err(division_by_zero());
     }
     Ok(())
 }

@@ -8,9 +8,9 @@ use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, Tokenizer};
 
-use super::{Expr, Node, Op, lit};
-use crate::coerce::coerce;
-use crate::{Decimal, Error, Result, Type, Value, err, excerpt, limits};
+use super::{Expr, Node, Op, col, lit};
+use crate::coerce::{coerce, number_literal};
+use crate::{Error, Result, Type, Value, err, excerpt, limits};
 
 impl FromStr for Expr {
     type Err = Error;
@@ -86,7 +86,7 @@ fn translate(tree: &ast::Expr, depth: usize) -> Result<Expr> {
         Sql::UnaryOp { op: UnaryOperator::Plus, expr } => inner(expr)? * 1,
         Sql::UnaryOp { op: UnaryOperator::Minus, expr } => match &**expr {
             Sql::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), .. }) => {
-                lit(number(&format!("-{digits}"))?)
+                lit(number_literal(&format!("-{digits}")))
             }
             _ => inner(expr)? * -1,
         },
@@ -125,6 +125,8 @@ fn translate(tree: &ast::Expr, depth: usize) -> Result<Expr> {
         Sql::ILike { negated, any: false, expr, pattern, escape_char: None } => {
             negate_if(*negated, Expr::call(Op::ILike, vec![inner(expr)?, inner(pattern)?]))
         }
+        // Words such as `user` are functions in PostgreSQL, and none of them here.
+        Sql::Function(function) if function.args == FunctionArguments::None => col(function.name.to_string()),
         Sql::Function(function) => {
             let (op, arguments) = call(function).ok_or_else(|| unsupported(tree))?;
             Expr::call(op, arguments.into_iter().map(inner).collect::<Result<_>>()?)
@@ -190,16 +192,11 @@ fn literal(value: &ast::Value) -> Option<Result<Value>> {
     Some(match value {
         ast::Value::Null => Ok(Value::Null),
         ast::Value::Boolean(truth) => Ok((*truth).into()),
-        ast::Value::Number(digits, false) => number(digits),
+        ast::Value::Number(digits, false) => Ok(number_literal(digits)),
         ast::Value::SingleQuotedString(text) | ast::Value::EscapedStringLiteral(text) => Ok(text.into()),
         ast::Value::HexStringLiteral(digits) => coerce(digits.into(), Type::Binary),
         _ => return None,
     })
-}
-
-fn number(digits: &str) -> Result<Value> {
-    let exact = digits.parse().map(Value::BigInt).ok().or(digits.parse::<Decimal>().ok().map(Value::Decimal));
-    exact.map_or_else(|| coerce(digits.into(), Type::Double), Ok)
 }
 
 fn constant(value: &ast::Value, ty: &ast::DataType) -> Option<Result<Expr>> {

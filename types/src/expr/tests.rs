@@ -110,6 +110,8 @@ fn mistakes_are_named() {
         ("\"name\" = 'a'", r#"did you mean "Name""#),
         ("name = 5", "single quotes"),
         ("day = '2023-02-30'", "does not fit DATE"),
+        ("price = 1.5000000000000000000000000000000000000001", "does not fit DECIMAL"),
+        ("user = 1", r#"no column "user""#),
         ("n", "expected a condition"),
         ("n = 1 garbage", "garbage"),
         ("n IN (SELECT 1)", "not supported"),
