@@ -3,6 +3,7 @@
 
 mod anomalies;
 mod concurrency;
+mod formats;
 mod import;
 mod rows;
 mod scans;

@@ -1,0 +1,73 @@
+//! A database of each released format version must open whole. The folders in `tests/formats` are never rewritten.
+
+use std::path::Path;
+use std::time::Duration;
+
+use es2::blocking::Db;
+use es2::{AsOf, Import, Key, Options, Row, Schema, Type, col};
+
+use crate::{Scratch, refusal};
+
+/// Leaves a file of every kind, every type, and commits that are only in the log. `ES2_NEW_FORMAT=folder cargo test`
+/// keeps the result, for the release of a new format version.
+fn stock(folder: &Path) {
+    let forever = Duration::from_secs(1000 * 365 * 24 * 3600);
+    let db = Db::open_with(folder, Options::new().retention(forever).epoch_length(Duration::from_millis(1))).unwrap();
+    let types =
+        "INTEGER BOOLEAN SMALLINT BIGINT REAL DOUBLE DECIMAL(9,2) DECIMAL(38,1) TEXT BINARY DATE TIMESTAMP TIMESTAMPTZ";
+    let schema = types.split(' ').zip('a'..).fold(Schema::new(), |it, (ty, name)| it.column(name, ty.parse().unwrap()));
+    db.create_table("t", schema.key(["a"]).auto_increment().default_value("i", "preset").check("c < 100")).unwrap();
+    db.create_table("notes", Schema::new().column("epoch", Type::BigInt)).unwrap();
+    let cells =
+        "true,-3,4,0.1,-0.0,1.25,-12345678901234567890.5,é,00ff,2024-02-29,1969-12-31T23:59:59.5,2024-01-01T00:00Z";
+    let csv = format!("a,b,c,d,e,f,g,h,i,j,k,l,m\n1,{cells}\n2,{cells}\n3,{cells}\n");
+    db.import(Import::reader("rows", std::io::Cursor::new(csv)).table("t")).unwrap();
+    db.update("t", 2, [("c", 20)]).unwrap();
+    let epoch = db.describe().unwrap().epoch;
+    db.scan("t").as_of(AsOf::Epoch(epoch)).count().unwrap();
+    db.update("t", 2, [("c", 21)]).unwrap();
+    // An import checkpoints the table first.
+    db.import(Import::reader("more", "c\n5\n".as_bytes()).table("t")).unwrap();
+    db.update("t", 3, [("c", 30)]).and_then(|_| db.delete("t", col("a").gt(3))).unwrap();
+    db.put("notes", Row::new().with("epoch", epoch)).and_then(|()| db.close()).unwrap();
+}
+
+fn copy(from: &Path, to: &Path) {
+    std::fs::create_dir_all(to).unwrap();
+    for entry in from.read_dir().unwrap().map(Result::unwrap) {
+        let (from, to) = (entry.path(), to.join(entry.file_name()));
+        if from.is_dir() { copy(&from, &to) } else { std::fs::copy(from, to).map(drop).unwrap() }
+    }
+}
+
+fn verify(stocked: &Path) {
+    let folder = tempfile::tempdir().unwrap();
+    copy(stocked, &folder.path().join("db"));
+    let scratch = Scratch { db: Db::open(folder.path().join("db")).unwrap(), folder };
+    let db = &scratch.db;
+    let rest = "4|0.1|-0.0|1.25|-12345678901234567890.5|é|00ff|2024-02-29|1969-12-31T23:59:59.500000|2024-01-01T00:00:00+00:00";
+    for _ in ["as it was stored", "compacted"] {
+        assert_eq!(scratch.lines("t"), [(1, -3), (2, 21), (3, 30)].map(|(a, c)| format!("{a}|true|{c}|{rest}")));
+        let epoch = AsOf::Epoch(scratch.lines("notes")[0].parse().unwrap());
+        let past = db.scan("t").as_of(epoch);
+        assert_eq!([-3, 20, 21].map(|c| past.clone().filter(col("c").eq(c)).count().unwrap()), [2, 1, 0]);
+        assert_eq!(db.check(), Ok(vec![]));
+        db.compact().unwrap();
+    }
+    refusal(db.put("t", Row::new().with("c", 100)), &["c < 100"]);
+    let key = db.insert("t", Row::new()).unwrap();
+    assert!(key != Key::from(4) && db.get("t", key, ["i"]) == Ok(Some(Row::new().with("i", "preset"))));
+}
+
+#[test]
+fn what_this_build_writes_opens() {
+    let scratch = tempfile::tempdir().unwrap();
+    let folder = std::env::var_os("ES2_NEW_FORMAT").map_or(scratch.path().into(), std::path::PathBuf::from);
+    stock(&folder);
+    verify(&folder);
+}
+
+#[test]
+fn format_1_opens() {
+    verify(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1"));
+}
