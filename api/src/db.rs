@@ -153,7 +153,8 @@ impl Db {
         self.work(|database| database.store.check()).await
     }
 
-    /// Closes the database for all its clones, and ends open scans and transactions. No commit depends on this.
+    /// Closes the database for all its clones, and ends open scans and transactions. It is closed even if this fails,
+    /// as it may on a full disk, and no commit depends on it.
     pub async fn close(self) -> Result<()> {
         self.work(Database::close).await
     }

@@ -151,7 +151,7 @@ pub fn hot_key(setup: &Setup) -> Result<()> {
         let table = table.clone();
         rate_of_tasks(&runtime, 1, move |_| {
             let table = table.clone();
-            async move { Ok(drop(black_box(table.get(id, ALL).await?.context("a row is missing")?))) }
+            async move { black_box(table.get(id, ALL).await?).map(drop).context("a row is missing") }
         })
     };
     let [hot, once, never] = medians(ROUNDS, [&mut || gets(1), &mut || gets(2), &mut || gets(3)])?;

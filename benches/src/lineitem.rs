@@ -125,7 +125,7 @@ pub fn updated_scan(setup: &Setup) -> Result<()> {
     };
     let expected = revenue("clean")?;
     let time_ms = |table: &str| {
-        seconds(|| Ok(ensure!(revenue(table)? == expected, "the answers differ"))).map(|took| took * 1000.0)
+        seconds(|| (revenue(table)? == expected).then_some(()).context("the answers differ")).map(|took| took * 1000.0)
     };
     let first_ms = time_ms("updated")?;
     let [clean_ms, updated_ms] = medians(21, [&mut || time_ms("clean"), &mut || time_ms("updated")])?;

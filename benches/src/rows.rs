@@ -56,14 +56,14 @@ pub fn get(setup: &Setup) -> Result<()> {
     }
     let es2_get = move |random: &mut Rng| {
         let (table, id) = (table.clone(), random.i64(0..ROWS));
-        async move { Ok(drop(black_box(table.get(id, ALL).await?.context("a row is missing")?))) }
+        async move { black_box(table.get(id, ALL).await?).map(drop).context("a row is missing") }
     };
     let duration = format!("--duration={}", ROUND.as_secs());
     let [ours, sqlite, rocksdb] = medians(
         ROUNDS,
         [
             &mut || rate_of_tasks(&runtime, 1, es2_get.clone()),
-            &mut || rate(|random| Ok(drop(black_box(sqlite_get(random.i64(0..ROWS))?)))),
+            &mut || rate(|random| Ok(black_box(sqlite_get(random.i64(0..ROWS))).map(drop)?)),
             &mut || {
                 peers::rocksdb(folder, &["--use_existing_db", "--benchmarks=readseq,readrandom,readrandom", &duration])
             },

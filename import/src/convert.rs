@@ -60,10 +60,15 @@ impl Tally {
 fn is_altered(text: &[u8], cell: Cell<'_>, ty: Type) -> bool {
     match cell {
         _ if !is_number(ty) || cell.is_null() => false,
-        _ if matches!(text, [b'+', ..] | [b'0', b'0'..=b'9', ..]) => true,
+        _ if matches!(text, [b'+', ..] | [b'0', b'0'..=b'9', ..] | [b'-', b'0', b'0'..=b'9', ..]) => true,
         Cell::Float(float) if float.is_finite() => Number::parse(text).is_none_or(|written| {
-            let stored = || Number::parse(cell.to_value(ty).to_string().as_bytes());
-            !(ty == Type::Double && written.is_short()) && stored().is_none_or(|it| it.reduced() != written.reduced())
+            let is_same =
+                |text: String| Number::parse(text.as_bytes()).is_some_and(|it| it.reduced() == written.reduced());
+            let decimals = written.mantissa.unsigned_abs().checked_ilog10().unwrap_or(0) as usize;
+            // It is kept if the float prints as it was written: in its shortest form, or to that many digits.
+            !(ty == Type::Double && written.is_short()
+                || is_same(cell.to_value(ty).to_string())
+                || is_same(format!("{float:.decimals$e}")))
         }),
         _ => false,
     }

@@ -77,13 +77,18 @@ impl Position {
         let (mut last_commit, logged_until) = (manifest.last_commit, manifest.logged_until);
         let mut state = manifest.load(context)?;
         let (mut reader, mut records) = (LogReader::new(state.log), Vec::new());
-        if previous.as_ref().is_some_and(|previous| previous.state.log.database != state.log.database) {
+        if previous
+            .as_ref()
+            .is_some_and(|previous| previous.state.log.database != state.log.database || previous.manifest > number)
+        {
             return Err(err!(
                 Unavailable,
-                "{} holds another database now; open it again",
+                "{} holds another database now, or an older copy; open it again",
                 context.env.store.locate("")
             ));
         }
+        // As with the log, the writer's sync may be under way.
+        let _ = context.env.store.sync_folder(manifest::FOLDER);
         if let Some(previous) = previous.take() {
             // An open descriptor would keep the space of a deleted file in use.
             let named: HashSet<_> = state.files().map(|file| file.id).collect();

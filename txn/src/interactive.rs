@@ -92,9 +92,10 @@ impl Touched {
         match self.writes.get(key) {
             Some(Buffered::Known(row)) => Ok(row.clone()),
             Some(Buffered::Deferred { base, updates, row }) => {
-                let (base, row, mut columns) = (base.clone(), row.clone(), columns.iter().copied().collect());
+                let (base, row, mut columns) =
+                    (base.clone(), row.clone(), BTreeSet::from_iter(columns.iter().copied()));
                 for update in updates.iter().rev() {
-                    if BTreeSet::is_empty(&columns) {
+                    if columns.is_empty() {
                         break;
                     }
                     update.trace_back(&mut columns);

@@ -257,19 +257,16 @@ impl Shared {
 
     /// Returns how many callers there are: those that it answered and those that came meanwhile.
     fn run_group(&self) -> usize {
-        // After a panic the log takes no more commits, and those who wait must be told so, not left without a leader.
-        std::panic::catch_unwind(AssertUnwindSafe(|| {
-            match self.store.make_room().and_then(|()| self.store.committer()) {
-                Ok(committer) => self.commit_group(committer),
-                Err(error) => {
-                    let mut queue = self.queue.lock();
-                    std::iter::from_fn(|| queue.take_next())
-                        .for_each(|queued| drop(queued.reply.send(Err(error.clone()))));
-                    0
-                }
-            }
-        }))
-        .unwrap_or(0)
+        let run = || self.store.make_room().and_then(|()| self.store.committer()).map(|it| self.commit_group(it));
+        // Those who wait must be told of a panic too, and not be left without a leader.
+        let outcome = std::panic::catch_unwind(AssertUnwindSafe(run));
+        outcome.unwrap_or_else(|_| Err(err!(Unavailable, "a fault in es2 stopped the commit"))).unwrap_or_else(
+            |error| {
+                let mut queue = self.queue.lock();
+                std::iter::from_fn(|| queue.take_next()).for_each(|queued| drop(queued.reply.send(Err(error.clone()))));
+                0
+            },
+        )
     }
 
     fn commit_group(&self, mut committer: Committer<'_>) -> usize {

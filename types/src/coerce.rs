@@ -98,10 +98,10 @@ pub fn number_literal(digits: &str) -> Value {
         let (number, double) = (Number::parse(digits.as_bytes())?, digits.parse().ok()?);
         number.survives_as(double).then_some(Value::Double(double))
     };
+    let exact = digits.parse().ok().map(Value::BigInt).or_else(|| digits.parse().ok().map(Value::Decimal));
     // Only a float has -0.
-    let decimal =
-        || digits.parse().ok().filter(|it: &Decimal| it.units != 0 || !digits.starts_with('-')).map(Value::Decimal);
-    digits.parse().ok().map(Value::BigInt).or_else(decimal).or_else(double).unwrap_or_else(|| digits.into())
+    let is_minus_zero = digits.starts_with('-') && Number::parse(digits.as_bytes()).is_some_and(|it| it.mantissa == 0);
+    exact.filter(|_| !is_minus_zero).or_else(double).unwrap_or_else(|| digits.into())
 }
 
 /// Reads hex digits, with or without `\x` or `0x` in front.

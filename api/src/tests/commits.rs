@@ -113,15 +113,18 @@ fn a_bulk_delete_does_not_test_rows_that_are_deleted() {
 
 #[test]
 fn another_process_sees_no_commit_that_power_loss_would_undo() {
-    let rig = Rig::new();
-    let db = rig.with_table();
-    put_all(&db, [(1, 1)]).unwrap();
-    let (for_hook, (looked, look)) = (rig.clone(), mpsc::channel());
-    rig.disk.before_call(1, move || {
-        let seen = pairs(for_hook.try_open(Mode::Read).unwrap().scan("t")).unwrap();
-        looked.send((seen, for_hook.disk.after_power_loss(0, 0.0))).unwrap();
-    });
-    put_all(&db, [(1, 2)]).unwrap();
-    let (seen, disk) = look.recv().unwrap();
-    assert_holds(&rig.on(disk).open(), &seen);
+    for call in 0.. {
+        let rig = Rig::new();
+        let db = rig.with_table();
+        put_all(&db, [(1, 1)]).unwrap();
+        let (for_hook, (looked, look)) = (rig.clone(), mpsc::channel());
+        rig.disk.before_call(call, move || {
+            let seen = pairs(for_hook.try_open(Mode::Read).unwrap().scan("t")).unwrap();
+            looked.send((seen, for_hook.disk.after_power_loss(0, 0.0))).unwrap();
+        });
+        put_all(&db, [(1, 2)]).and_then(|()| db.import(import_of([(2, 2)]))).unwrap();
+        rig.disk.heal();
+        let Ok((seen, disk)) = look.try_recv() else { return assert!(call > 10) };
+        assert_holds(&rig.on(disk).open(), &seen);
+    }
 }

@@ -129,6 +129,19 @@ fn a_reader_that_is_open_notices_damage_and_another_database() {
 }
 
 #[test]
+fn a_reader_that_is_open_notices_an_older_copy_of_the_log() {
+    let rig = Rig::new();
+    let db = rig.with_table();
+    put_all(&db, [(1, 1)]).unwrap();
+    let path = &rig.files(".log")[0];
+    let copy = rig.disk.contents(path).unwrap();
+    put_all(&db, [(2, 2)]).unwrap();
+    let reader = rig.try_open(Mode::Read).unwrap();
+    rig.disk.overwrite(path, &copy).unwrap();
+    assert!((0..2).all(|_| reader.scan("t").count().unwrap_err().to_string().contains("open the database again")));
+}
+
+#[test]
 fn a_scan_that_met_damage_does_not_go_on_past_it() {
     let rig = Rig::new();
     let db = rig.with_table();

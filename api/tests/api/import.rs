@@ -68,6 +68,7 @@ fn a_fault_is_named_and_leaves_no_table() {
         (b"id,a\n1,1,000\n2,2,000\n3,3,000\n", &["line 2", "\"000\""]),
         (b"id,a\r1,x\r\n2,y\r\n", &["line 3", "line end"]),
         (b"id\n1\r2\r3\n", &["line 2", "line end"]),
+        (b"\nid,a\r1,2\r3,4\r", &["line 1", "line end"]),
         (b"Report,,\nid,a,b\n1,2,3\n", &["--skip"]),
         (b"id;x,y\n1;2,3\n", &["--delimiter"]),
         (b"\x1f\x8b\x08\0", &["gzip"]),
@@ -99,7 +100,14 @@ fn a_given_type_that_changes_a_cell_gets_a_notice() {
     let scratch = Scratch::new();
     let schema = Schema::new().column("n", Type::BigInt).column("x", Type::Double).column("r", Type::Real);
     scratch.db.create_table("t", schema).unwrap();
-    assert!(scratch.db.import(of("n,x,r\n0,0.30000000000000004,0.1\n-7,NaN,1e9\n")).unwrap().notices.is_empty());
+    assert!(
+        scratch
+            .db
+            .import(of("n,x,r\n0,0.30000000000000004,0.1\n-7,NaN,1e9\n1,0.10000000000000001,0.100000001\n"))
+            .unwrap()
+            .notices
+            .is_empty()
+    );
     let notices = scratch.db.import(of("n,x,r\n007,9007199254740993,16777217\n")).unwrap().notices;
     let changes: Vec<_> = notices.iter().map(|notice| notice.split_once("cells: ").unwrap().1).collect();
     assert_eq!(

@@ -31,8 +31,12 @@ impl CsvFile {
         let (name, mut head) = (source.name.clone(), Vec::new());
         let read = decode::open(&source, options.encoding.as_deref())?.take(HEAD_BYTES as u64).read_to_end(&mut head);
         let is_whole = read.map_err(|error| unreadable(&name, &error))? < HEAD_BYTES;
-        let dialect =
-            Dialect { delimiter: b',', newline: newline(&head), has_quotes: !options.no_quotes, is_padded: false };
+        let dialect = Dialect {
+            delimiter: b',',
+            newline: newline(head.trim_ascii_start()),
+            has_quotes: !options.no_quotes,
+            is_padded: false,
+        };
         let mut file = Self {
             source,
             dialect,

@@ -1,13 +1,16 @@
 use std::sync::Arc;
 
-use es2_types::Result;
 use es2_types::tuple::Decoder;
+use es2_types::{Result, err};
 
 use super::{EXTENSION, FOLDER, FRAME_HEADER_BYTES, FRAME_MAGIC, LogMark, Record, frame_header};
 use crate::envelope::{Attempt, damaged, io_failure, unseal};
 use crate::fs::{FileSystem, LocalDisk, ReadFile, numbered};
 
 const WINDOW_BYTES: usize = 256 << 10;
+
+/// The length and checksum of a frame's payload.
+type Header = (usize, u32);
 
 /// Reads the log from a mark on, and again from where it stopped while a writer adds to it.
 pub(crate) struct LogReader {
@@ -16,11 +19,13 @@ pub(crate) struct LogReader {
     pub next_sequence: u64,
     /// The last good frame of that file, as offsets. It is empty, at the file's start, until one is read.
     pub(super) last_frame: std::ops::Range<u64>,
+    /// That frame's header. If the file no longer has it, an older copy has taken the file's place.
+    last_header: Option<Header>,
 }
 
 impl LogReader {
     pub fn new(mark: LogMark) -> Self {
-        Self { mark, next_sequence: mark.sequence, last_frame: 0..0 }
+        Self { mark, next_sequence: mark.sequence, last_frame: 0..0, last_header: None }
     }
 
     /// Gives `apply` every record that was added since the last call. Those before `logged_until` must be there.
@@ -74,12 +79,14 @@ impl LogReader {
             return Err(damaged(&name, "it is of another database, or does not go on where the file before it ends"));
         }
         if !is_poll {
-            self.last_frame = expected.len() as u64..expected.len() as u64;
+            (self.last_frame, self.last_header) = (expected.len() as u64..expected.len() as u64, None);
+        } else if self.last_header.is_some() && window.header(self.last_frame.start)? != self.last_header {
+            return Err(err!(Unavailable, "{name} has lost commits that were read from it; open the database again"));
         }
         let mut has_successor = false;
         loop {
             let offset = self.last_frame.end;
-            let Some(payload) = window.frame(offset)? else {
+            let Some((header, payload)) = window.frame(offset)? else {
                 if has_successor {
                     return Err(damaged(&name, format_args!("the frame at byte {offset} fails its checksum")));
                 }
@@ -101,7 +108,7 @@ impl LogReader {
                     .map_err(|error| damaged(&name, error))?;
                 self.next_sequence += 1;
             }
-            self.last_frame = offset..offset + frame_bytes;
+            (self.last_frame, self.last_header) = (offset..offset + frame_bytes, Some(header));
         }
     }
 }
@@ -129,8 +136,8 @@ impl Window {
         Ok(&rest[..length.min(rest.len())])
     }
 
-    /// The length and checksum of the payload, if a good header is at `offset`.
-    fn header(&mut self, offset: u64) -> Result<Option<(usize, u32)>> {
+    /// The header at `offset`, if it is good.
+    fn header(&mut self, offset: u64) -> Result<Option<Header>> {
         let number = self.number;
         let Ok(header) = <[u8; FRAME_HEADER_BYTES]>::try_from(self.get(offset, FRAME_HEADER_BYTES)?) else {
             return Ok(None);
@@ -139,10 +146,10 @@ impl Window {
         Ok((header == frame_header(number, offset, word(4), word(8))).then(|| (word(4) as usize, word(8))))
     }
 
-    fn frame(&mut self, offset: u64) -> Result<Option<&[u8]>> {
+    fn frame(&mut self, offset: u64) -> Result<Option<(Header, &[u8])>> {
         let Some((length, checksum)) = self.header(offset)? else { return Ok(None) };
         let payload = self.get(offset + FRAME_HEADER_BYTES as u64, length)?;
-        Ok((payload.len() == length && crc32fast::hash(payload) == checksum).then_some(payload))
+        Ok((payload.len() == length && crc32fast::hash(payload) == checksum).then_some(((length, checksum), payload)))
     }
 
     fn has_frame_after(&mut self, offset: u64) -> Result<bool> {

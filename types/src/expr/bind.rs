@@ -61,8 +61,10 @@ impl Binder<'_> {
 
     fn column(&mut self, name: &str, quoted: bool) -> Result<Operand> {
         let known = self.table.iter().map(Column::name);
-        let index = names::find("column", name, known.clone())
-            .map_err(|error| err!(NotFound, "{error} (text goes in single quotes)"))?;
+        let index = names::find("column", name, known.clone()).map_err(|error| match quoted {
+            true => err!(NotFound, "{error} (text goes in single quotes)"),
+            false => error,
+        })?;
         if quoted && self.table[index].name() != name {
             return Err(names::unknown("column", name, known));
         }
@@ -251,6 +253,8 @@ fn is_in(needle: Operand, list: impl Iterator<Item = Operand>) -> Result<Bound> 
 }
 
 fn calculate(arithmetic: Arithmetic, left: Operand, right: Operand) -> Result<(Bound, Type)> {
+    // A number that is too long for a decimal comes as text.
+    let (left, right) = (left.read_like(Type::Double)?, right.read_like(Type::Double)?);
     let (left_type, right_type) = (left.ty(), right.ty());
     if let Some(bad) = [&left, &right].into_iter().find(|operand| !is_number(operand.ty())) {
         return Err(err!(InvalidInput, "arithmetic needs numbers, not {}", bad.describe()));

@@ -85,6 +85,7 @@ fn floats_text_and_times_compare_as_in_postgresql() {
     assert_rows(&[
         ("x = 0", &[0]),
         ("x = 'NaN' AND x > 1e308", &[1]),
+        ("x * 6.6260701499999998e-34 BETWEEN 1e-35 AND 1e-34", &[3]),
         ("x IN (0.1, 0)", &[0, 3]),
         ("name LIKE '_sa' AND length(name) = 3 AND lower(name) = 'åsa'", &[0]),
         (r"name LIKE '%\%'", &[3]),
