@@ -59,7 +59,7 @@ fn commits_that_wait_together_share_one_sync() {
     put_all(&db, [(0, 0)]).unwrap();
     let (before, all_queued) = (rig.disk.calls(), Arc::new(Barrier::new(2)));
     let for_hook = all_queued.clone();
-    rig.disk.before_call(0, move || drop(for_hook.wait()));
+    rig.disk.before_call(0, move || _ = for_hook.wait());
     let async_db = crate::Db { runner: crate::runner::Runner::Tokio, ..db.0.clone() };
     runtime.block_on(async {
         let put = |key| (async_db.clone(), pair(key, 0));
