@@ -121,7 +121,8 @@ impl Profile {
         } else {
             let cell = String::from_utf8_lossy(&text[..text.len().min(400)]);
             let is_mostly_digits = 2 * cell.chars().filter(|c| c.is_numeric()).count() >= cell.chars().count();
-            if !self.is_settled() && (self.kinds & TYPED != 0 || is_mostly_digits) {
+            let looks_typed = is_mostly_digits && !cell.starts_with(char::is_alphabetic);
+            if !self.is_settled() && (self.kinds & TYPED != 0 || looks_typed) {
                 self.odd_cell = Some(excerpt(&cell));
             }
             (TEXT, None)

@@ -83,8 +83,8 @@ fn a_fault_is_named_and_leaves_no_table() {
 #[test]
 fn a_column_that_only_looks_typed_stays_text_with_a_notice() {
     let scratch = Scratch::new();
-    let report = scratch.db.import(of("a,b,c,d,name\n1,\"\",\"1,5\",1,Ada\nTotal,2,\"2,5\",true,Bo\n")).unwrap();
-    assert_eq!(scratch.lines("t"), ["1||1,5|1|Ada", "Total|2|2,5|true|Bo"]);
+    let report = scratch.db.import(of("a,b,c,d,name\n1,\"\",\"1,5\",1,N14228\nTotal,2,\"2,5\",true,Bo\n")).unwrap();
+    assert_eq!(scratch.lines("t"), ["1||1,5|1|N14228", "Total|2|2,5|true|Bo"]);
     let reasons: Vec<_> = report.notices.iter().map(|notice| notice.split_once("because ").unwrap().1).collect();
     let expected = [
         "\"Total\" fits no other type",
