@@ -33,17 +33,12 @@ fn csv(setup: &Setup, scale: f64) -> Result<PathBuf> {
     Ok(path)
 }
 
-/// The `es2` that was built beside this program.
-fn es2() -> Result<PathBuf> {
-    Ok(std::env::current_exe()?.with_file_name("es2"))
-}
-
 pub fn import(setup: &Setup) -> Result<()> {
     println!("Import of TPC-H SF1 lineitem from CSV");
     let (csv, script) = (csv(setup, 1.0)?, include_str!("../duckdb_load.py"));
     let (mut our_rows, mut their_rows) = (0, 0);
     let mut ours = || {
-        let (db, mut import) = (setup.scratch()?, Command::new(es2()?));
+        let (db, mut import) = (setup.scratch()?, Command::new(&setup.es2));
         import.arg("import").arg(db.path()).arg(&csv).args(["--table", "lineitem", "--key", KEY]);
         let took = seconds(|| peers::output(&mut import).map(drop))?;
         our_rows = Db::open(db.path())?.scan("lineitem").count()?;
@@ -74,7 +69,7 @@ pub fn memory(setup: &Setup) -> Result<()> {
     println!("Peak resident memory for a file of {size_mib:.0} MiB, with a budget of {BUDGET_MIB} MiB");
     let peak = |what: &str, db: &Path, command: &str, arguments: &[&str]| {
         let (report, mut time) = (db.join("peak"), Command::new("time"));
-        time.args(["-f", "%M", "-o"]).arg(&report).arg(es2()?).arg(command).arg(db.join("es2")).args(arguments);
+        time.args(["-f", "%M", "-o"]).arg(&report).arg(&setup.es2).arg(command).arg(db.join("es2")).args(arguments);
         let took =
             seconds(|| peers::output(time.arg(format!("--memory={BUDGET_MIB}MiB")).stdout(Stdio::null())).map(drop))?;
         let peak_mib = std::fs::read_to_string(report)?.trim().parse::<f64>()? / 1024.0;

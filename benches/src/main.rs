@@ -33,11 +33,17 @@ struct Setup {
     /// The benchmarks to run [default: all]
     benchmarks: Vec<Benchmark>,
     /// Where data goes. It should be on the disk that is to be measured.
-    #[arg(long, default_value = "target/bench")]
+    #[arg(long)]
     folder: PathBuf,
     /// A Python that has the duckdb package
     #[arg(long, default_value = "python3")]
     python: PathBuf,
+    /// A release build of the command
+    #[arg(long)]
+    es2: PathBuf,
+    /// `cargo bench` passes this.
+    #[arg(long = "bench", hide = true)]
+    _from_cargo: bool,
 }
 
 impl Setup {
