@@ -91,6 +91,24 @@ fn space_comes_back_once_nothing_can_see_the_rows() {
 }
 
 #[test]
+fn the_background_gives_space_back_by_itself() {
+    let mut rig = Rig::new();
+    rig.config.background = true;
+    let db = rig.with_table();
+    db.import(import_of((0..32).map(|key| (key, key)))).and_then(|_| db.delete("t", col("k").ge(4))).unwrap();
+    store(&db).checkpoint().unwrap();
+    rig.clock.sleep(RETENTION * 2);
+    let is_done = || {
+        let table = db.describe().unwrap().tables.remove(0);
+        let files = rig.disk.files().into_iter().filter(|path| path.starts_with("tables"));
+        (table.rows, table.dead_rows, table.history_bytes, files.count()) == (4, 0, 0, 1)
+    };
+    // It takes a second or two. The bound only ends a test that would hang.
+    let mut looks = std::iter::repeat_n((), 6000).inspect(|()| std::thread::sleep(Duration::from_millis(20)));
+    assert!(looks.any(|()| is_done()), "{:?}", rig.disk.files());
+}
+
+#[test]
 fn a_forgotten_snapshot_is_listed_and_ends_at_the_age_limit() {
     let mut rig = Rig::new();
     rig.config.snapshot_age_limit = Duration::from_secs(3600);

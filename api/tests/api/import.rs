@@ -168,6 +168,18 @@ fn unsorted_input_larger_than_memory_is_sorted_and_its_duplicates_found() {
 }
 
 #[test]
+fn progress_covers_the_reading_and_the_sorting() {
+    let (scratch, count, (report, reports)) = (small(), 40_000, std::sync::mpsc::channel());
+    let csv = many("k,padding", count, |nth| format!("{},{:80}", nth * 7919 % count, "x"));
+    let import = of(&csv).key(["k"]).on_progress(move |read, total| report.send((read, total)).unwrap());
+    scratch.db.import(import).unwrap();
+    let (reports, size_bytes): (Vec<_>, _) = (reports.try_iter().collect(), csv.len() as u64);
+    let (read, total) = *reports.iter().max().unwrap();
+    assert!(reports.iter().all(|(read, total)| read <= total) && reports[0].1 == size_bytes);
+    assert!(total == 2 * size_bytes && read > total / 100 * 99, "{read} of {total}");
+}
+
+#[test]
 fn an_existing_table_gives_its_types_and_rules() {
     let scratch = Scratch::new();
     let schema = Schema::new()
