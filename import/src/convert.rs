@@ -7,7 +7,7 @@ use es2_types::cell::Cell;
 use es2_types::coerce::{self, is_number, mismatch};
 use es2_types::column::ColumnBuilder;
 use es2_types::key::{self, Keys};
-use es2_types::number::Number;
+use es2_types::number::{Number, starts_like_code};
 use es2_types::{Error, Result, Type, Value, excerpt};
 
 use crate::csv::Block;
@@ -60,7 +60,7 @@ impl Tally {
 fn is_altered(text: &[u8], cell: Cell<'_>, ty: Type) -> bool {
     match cell {
         _ if !is_number(ty) || cell.is_null() => false,
-        _ if matches!(text, [b'+', ..] | [b'0', b'0'..=b'9', ..] | [b'-', b'0', b'0'..=b'9', ..]) => true,
+        _ if starts_like_code(text) => true,
         Cell::Float(float) if float.is_finite() => Number::parse(text).is_none_or(|written| {
             let is_same =
                 |text: String| Number::parse(text.as_bytes()).is_some_and(|it| it.reduced() == written.reduced());

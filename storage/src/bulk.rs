@@ -103,7 +103,7 @@ impl TableChange {
         let id = member.segment.id();
         if !self.hit.contains_key(&id) && member.live_rows() > 0 {
             let positions = match &self.removal {
-                Removal::All => member.live_positions(),
+                Removal::All => member.positions_except(&member.dead),
                 Removal::Where(predicate) => matching(member, predicate)?,
                 Removal::Nothing | Removal::SameKeys => {
                     let mut added = self.added.iter().filter(|added| added.overlaps(&member.segment));

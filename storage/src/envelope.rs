@@ -27,12 +27,13 @@ pub(crate) fn unseal<'a>(kind: &str, bytes: &'a [u8], file: &str) -> Result<&'a 
     let version =
         line.strip_prefix(&format!("es2 {kind} ")).and_then(|rest| rest.split(' ').next()?.parse::<u32>().ok());
     let version = version.ok_or_else(|| damaged(file, "its header is not readable"))?;
-    let newer = format!("format version {version}, newer than the {FORMAT_VERSION} that this es2 reads; upgrade es2");
+    let newer =
+        || format!("format version {version}, newer than the {FORMAT_VERSION} that this es2 reads; upgrade es2");
     match (version.cmp(&FORMAT_VERSION), line == header(kind, version, body)) {
         (Ordering::Equal, true) => Ok(body),
-        (Ordering::Greater, true) => Err(err!(InvalidInput, "{file} has {newer}")),
+        (Ordering::Greater, true) => Err(err!(InvalidInput, "{file} has {}", newer())),
         // A newer format may checksum other bytes than this build was given.
-        (Ordering::Greater, false) => Err(err!(Corrupt, "{file} is damaged, or else it has {newer}")),
+        (Ordering::Greater, false) => Err(err!(Corrupt, "{file} is damaged, or else it has {}", newer())),
         _ => Err(damaged(file, "its checksum does not match")),
     }
 }

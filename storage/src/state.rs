@@ -102,10 +102,11 @@ impl Member {
         self.segment.meta.decoded_bytes * self.live_rows() / u64::from(self.segment.rows().max(1))
     }
 
-    pub fn live_positions(&self) -> RoaringBitmap {
+    /// All its positions, dead or not, but those in `positions`.
+    pub fn positions_except(&self, positions: &RoaringBitmap) -> RoaringBitmap {
         let mut all = RoaringBitmap::new();
         all.insert_range(0..self.segment.rows());
-        all - &*self.dead
+        all - positions
     }
 }
 

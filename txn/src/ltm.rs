@@ -10,7 +10,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant, SystemTime};
 
 use es2_catalog::TableId;
-use es2_storage::{Committer, Record, Refusal, Snapshot, Store, TableChange, Timestamp};
+use es2_storage::{Committer, Record, Refusal, Snapshot, Store, TableChange, Timestamp, Write};
 use es2_types::{Error, Result, err};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
@@ -286,8 +286,7 @@ impl Shared {
             pending.extend(writes.map(|write| ((write.table, write.key.clone()), write.row.clone())));
             pending_records = records.len();
             let outcome = commit.run(&snapshot, &pending).map(|(outcome, writes)| {
-                size_bytes +=
-                    writes.iter().map(|it| it.key.len() + it.row.as_ref().map_or(0, |row| row.len())).sum::<usize>();
+                size_bytes += writes.iter().map(Write::size_bytes).sum::<usize>();
                 records.extend((!writes.is_empty()).then(|| Record { timestamp: self.authority.next(floor), writes }));
                 Vote::Committed(outcome)
             });

@@ -212,12 +212,13 @@ impl OneShot {
                 }
             };
             outcome.changed += 1;
-            size_bytes += place.1.len() + row.as_ref().map_or(0, |row| row.len());
-            check_size(size_bytes)?;
             if index < last_reader {
                 own.insert(place.clone(), row.clone());
             }
-            writes.push(Write { table: def.id, schema_version: def.version, key: place.1, row });
+            let write = Write { table: def.id, schema_version: def.version, key: place.1, row };
+            size_bytes += write.size_bytes();
+            check_size(size_bytes)?;
+            writes.push(write);
         }
         Ok((outcome, writes))
     }

@@ -41,7 +41,7 @@ impl Number {
             _ => (0, text),
         };
         let mut number = Self::parse_short(body).or_else(|| Self::parse_long(body))?;
-        number.like_code |= sign == b'+' || matches!(body, [b'0', b'0'..=b'9', ..]);
+        number.like_code |= starts_like_code(text);
         if sign == b'-' {
             number.mantissa = -number.mantissa;
         }
@@ -118,6 +118,12 @@ impl Number {
         }
         (mantissa, scale)
     }
+}
+
+/// Whether a number is written with a plus sign or a leading zero, which its value does not keep.
+#[inline]
+pub fn starts_like_code(text: &[u8]) -> bool {
+    matches!(text, [b'+', ..] | [b'0', b'0'..=b'9', ..] | [b'-', b'0', b'0'..=b'9', ..])
 }
 
 /// Moves `units` from one scale to another, unless that would drop a digit or overflow.

@@ -157,9 +157,7 @@ fn commit_times(members: &[Member]) -> (Timestamp, Timestamp) {
 
 /// Reads just the rows at `positions`.
 fn rows_at(member: &Member, positions: &RoaringBitmap) -> SegmentRows {
-    let mut others = RoaringBitmap::new();
-    others.insert_range(0..member.segment.rows());
-    SegmentRows::in_steps(&member.segment, Arc::new(others - positions))
+    SegmentRows::in_steps(&member.segment, Arc::new(member.positions_except(positions)))
 }
 
 /// The deaths that the outputs inherit from the inputs as `table` has them now, or `None` if an input is gone.

@@ -34,6 +34,13 @@ pub struct Write {
     pub row: Option<Tuple>,
 }
 
+impl Write {
+    /// The size of its key and row.
+    pub fn size_bytes(&self) -> usize {
+        self.key.len() + self.row.as_ref().map_or(0, |row| row.len())
+    }
+}
+
 impl Record {
     pub(super) fn encode(&self, sequence: u64, out: &mut Vec<u8>) {
         let sections = || self.writes.chunk_by(|a, b| a.table == b.table);

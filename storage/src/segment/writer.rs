@@ -21,7 +21,8 @@ use crate::files::{FileKind, StoredFile};
 
 const BLOOM_BYTES_PER_KEY: usize = 2;
 /// What an open segment's footer takes in memory for each column, in a row group and in a page.
-const FOOTER_BYTES: (usize, usize) = (1024, 64);
+const FOOTER_GROUP_BYTES: usize = 1024;
+const FOOTER_PAGE_BYTES: usize = 64;
 const BLOOM_FALSE_POSITIVES: f64 = 0.01;
 
 /// Writes rows, in ascending order of key, as a run of segments. Those that are never published are deleted.
@@ -55,7 +56,7 @@ impl SegmentWriter {
             done += count;
             let config = &self.context.config;
             let (groups, pages) = (open.directory.groups.len(), open.directory.page_starts.len());
-            let footer_bytes = batch.num_columns() * (groups * FOOTER_BYTES.0 + pages * FOOTER_BYTES.1);
+            let footer_bytes = batch.num_columns() * (groups * FOOTER_GROUP_BYTES + pages * FOOTER_PAGE_BYTES);
             if open.meta.rows as usize >= config.segment_rows
                 || open.meta.decoded_bytes >= config.segment_bytes as u64
                 || open.group_bytes == 0 && footer_bytes >= config.footer_bytes
