@@ -124,10 +124,10 @@ pub struct BoundBatch {
 
 impl BoundBatch {
     /// Resolves a batch's names and checks its values.
-    pub fn bind(batch: Batch, snapshot: &Snapshot) -> Result<(Self, OneShot)> {
+    pub fn bind(batch: &Batch, snapshot: &Snapshot) -> Result<(Self, OneShot)> {
         let (mut bound, mut commit, count) = (Self::default(), OneShot::default(), batch.len());
-        for (index, (table, step)) in batch.steps.into_iter().enumerate() {
-            let added = bound.add(&mut commit, snapshot, &table, step);
+        for (index, (table, step)) in batch.steps.iter().enumerate() {
+            let added = bound.add(&mut commit, snapshot, table, step.clone());
             added.map_err(|error| if count > 1 { error.context(format_args!("step {}", index + 1)) } else { error })?;
         }
         Ok((bound, commit))
@@ -146,8 +146,9 @@ impl BoundBatch {
                 let key = encode::key(def, key)?;
                 let action = match step {
                     Keyed::Get(columns) => {
-                        self.projections.push(Projection::new(def, columns)?);
-                        Action::Read
+                        table.reads.note_get();
+                        let projection = self.projections.push_mut(Projection::new(def, columns)?);
+                        Action::Read(projection.chosen().map(Into::into))
                     }
                     Keyed::Delete => Action::Delete,
                     Keyed::Update(assignments) => {

@@ -1,10 +1,12 @@
 use std::sync::Arc;
 
-use es2_catalog::TableDef;
-use es2_storage::{Config, Environment, Mode, Removal, Store, TableChange};
-use es2_txn::{Action, Interactive, Isolation, Leader, Ltm, OneShot, Outcome, Vote};
+use es2_catalog::{Alter, TableDef};
+use es2_storage::{Config, Environment, Mode, Removal, Snapshot, Store, TableChange};
+use es2_txn::{Action, Interactive, Isolation, Leader, Ltm, OneShot, Outcome, Planner, Vote};
 use es2_types::expr::Predicate;
 use es2_types::{ErrorKind, Result, Schema};
+
+use crate::Optimizer;
 
 /// A delete by condition first tries this often without holding up other writers.
 const OPTIMISTIC_ATTEMPTS: usize = 3;
@@ -15,13 +17,23 @@ pub struct Database {
     pub ltm: Ltm,
     /// Its storage.
     pub store: Arc<Store>,
+    pub(crate) optimizer: Arc<Optimizer>,
+    planner: Planner,
 }
 
 impl Database {
     /// Opens a database.
     pub fn open(env: Environment, config: Config, mode: Mode) -> Result<Self> {
-        let store = Arc::new(Store::open(env, config, mode)?);
-        Ok(Self { ltm: Ltm::start(store.clone())?, store })
+        let store = Arc::new(Store::open(env, config, &es2_index::Builder, mode)?);
+        let optimizer = Arc::<Optimizer>::default();
+        let for_planner = optimizer.clone();
+        let planner = Arc::new(move |view, spec| for_planner.open(view, spec));
+        Ok(Self { ltm: Ltm::start(store.clone())?, store, optimizer, planner })
+    }
+
+    /// Begins a transaction on the latest snapshot.
+    pub fn begin(&self, snapshot: Snapshot, isolation: Isolation) -> Interactive {
+        Interactive::new(snapshot, isolation, self.planner.clone())
     }
 
     /// Closes it now, whoever else still holds it.
@@ -34,8 +46,39 @@ impl Database {
     pub fn create_table(&self, name: &str, schema: &Schema) -> Result<Arc<TableDef>> {
         let def = self.store.define(name, schema)?;
         let change = TableChange::new(def.clone(), true, Vec::new(), Removal::Nothing);
-        self.ltm.apply(vec![change]).map_err(|refusal| refusal.into_corruption(&def))?;
+        self.store.apply(vec![change], &self.ltm).map_err(|refusal| refusal.into_corruption(&def))?;
         Ok(def)
+    }
+
+    /// Runs `work` on a table's definition, and again on the next one if that changes first.
+    fn on_table<T>(&self, name: &str, work: impl Fn(&Arc<TableDef>) -> Result<T>) -> Result<T> {
+        loop {
+            let def = self.store.snapshot()?.table_named(name)?.def.clone();
+            match work(&def) {
+                Err(error) if error.kind() == ErrorKind::Conflict => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Changes a table's definition.
+    pub fn alter_table(&self, name: &str, alter: &Alter) -> Result<()> {
+        self.on_table(name, |def| self.store.alter(def, alter, &self.ltm))
+    }
+
+    /// Deletes all a table's rows, and returns how many there were.
+    pub fn truncate_table(&self, name: &str) -> Result<u64> {
+        self.on_table(name, |def| self.remove(def, Removal::All))
+    }
+
+    /// Drops a table.
+    pub fn drop_table(&self, name: &str) -> Result<()> {
+        self.on_table(name, |def| self.store.drop_table(def, &self.ltm))
+    }
+
+    fn remove(&self, def: &Arc<TableDef>, removal: Removal) -> Result<u64> {
+        let change = TableChange::new(def.clone(), false, Vec::new(), removal);
+        Ok(self.store.apply(vec![change], &self.ltm).map_err(|refusal| refusal.into_corruption(def))?.iter().sum())
     }
 
     /// Runs a one-shot, and waits for it.
@@ -52,13 +95,15 @@ impl Database {
         }
     }
 
-    /// Deletes the rows that meet a condition, however many, as one transaction that never fails with a conflict.
+    /// Deletes the rows that meet a condition, however many, as one transaction. It fails with a conflict only if
+    /// the table has been altered since `def`.
     pub fn delete_where(&self, def: &Arc<TableDef>, predicate: Predicate) -> Result<u64> {
         self.store.check_writable()?;
         // In a write cache, a key takes some thirty times its own size.
         let most_bytes = self.store.config().write_cache_bytes / 256;
         for _ in 0..OPTIMISTIC_ATTEMPTS {
-            let mut transaction = Interactive::new(self.store.snapshot()?, Isolation::Serializable);
+            let mut transaction = self.begin(self.store.snapshot()?, Isolation::Serializable);
+            transaction.snapshot().check_version(def)?;
             let Some(keys) = transaction.keys_where(def, predicate.clone(), most_bytes)? else { break };
             let deleted = transaction.write(def, keys, &Action::Delete)?;
             match self.commit(transaction.into_one_shot()?) {
@@ -66,7 +111,6 @@ impl Database {
                 outcome => return outcome.map(|_| deleted),
             }
         }
-        let change = TableChange::new(def.clone(), false, Vec::new(), Removal::Where(predicate));
-        Ok(self.ltm.apply(vec![change]).map_err(|refusal| refusal.into_corruption(def))?.iter().sum())
+        self.remove(def, Removal::Where(predicate))
     }
 }

@@ -130,6 +130,11 @@ impl Projection {
         &self.def
     }
 
+    /// The positions of the columns, unless they are all.
+    pub fn chosen(&self) -> Option<&[usize]> {
+        self.chosen.as_deref()
+    }
+
     /// The positions of the columns.
     pub fn columns(&self) -> Vec<usize> {
         self.chosen.clone().unwrap_or_else(|| (0..self.names.len()).collect())

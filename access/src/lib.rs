@@ -6,14 +6,16 @@ mod batch;
 mod database;
 mod describe;
 pub mod encode;
+mod optimizer;
 mod scan;
 mod translate;
 
 pub use batch::{Batch, BatchOutcome, BoundBatch};
 pub use database::Database;
-pub use describe::{ColumnInfo, Description, SnapshotInfo, TableInfo};
+pub use describe::{ColumnInfo, Description, IndexInfo, PartitionInfo, SnapshotInfo, TableInfo};
 pub use encode::Projection;
-pub use scan::{BoundScan, Scan, ScanRequest};
+pub use optimizer::{AccessPath, Candidate, Explanation, Optimizer};
+pub use scan::{BoundScan, OrderRequest, Scan, ScanRequest};
 pub use translate::Pairing;
 
 /// Waits for a future that needs no runtime.

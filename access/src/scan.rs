@@ -2,22 +2,28 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Field, Schema, SchemaRef};
-use es2_catalog::TableDef;
-use es2_storage::{Cursor, Lease, Rows, ScanSpec, Snapshot, Store};
-use es2_types::{Error, Expr, Result, Row};
+use es2_catalog::TableId;
+use es2_storage::{Cursor, Lease, Rows, ScanSpec, Snapshot, TableView};
+use es2_txn::Interactive;
+use es2_types::{Error, Expr, Result, Row, Value, err};
 use parking_lot::Mutex;
 
 use crate::encode::{self, Projection};
+use crate::optimizer::{Order, Wishes};
 use crate::translate::{self, Pairing};
+use crate::{AccessPath, Database, Explanation};
 
 /// A scan as a user describes it.
 #[derive(Clone, Debug, Default)]
 pub struct ScanRequest {
     /// The table's name.
     pub table: String,
+    /// The table, if it is known already, whatever its name is now.
+    pub id: Option<TableId>,
     /// The columns wanted; none for all.
     pub columns: Vec<String>,
     /// The condition that rows must meet.
@@ -26,13 +32,27 @@ pub struct ScanRequest {
     pub limit: Option<u64>,
     /// Only the number of rows is wanted.
     pub counts: bool,
+    /// How to find the rows.
+    pub path: AccessPath,
+    /// The order that they are to come in.
+    pub order: Option<OrderRequest>,
+    /// It is to keep its plan, for [`Scan::explain`].
+    pub explains: bool,
+}
+
+/// An order as a user describes it.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub enum OrderRequest {
+    Index { name: String, is_descending: bool },
+    Nearest { point: Vec<(String, Value)>, count: u64 },
 }
 
 /// A scan whose names are resolved.
 pub struct BoundScan {
-    def: Arc<TableDef>,
     spec: ScanSpec,
-    shape: Shape,
+    projection: Projection,
+    wishes: Wishes,
 }
 
 /// What the parts of a scan share.
@@ -40,42 +60,70 @@ struct Shape {
     projection: Projection,
     schema: SchemaRef,
     rows_left: AtomicU64,
+    /// Its rows are the first of an order, and so no part could tell which are its own.
+    is_ranked: bool,
+    explanation: Explanation,
 }
 
 impl BoundScan {
     /// Resolves a request's names.
     pub fn bind(request: &ScanRequest, snapshot: &Snapshot) -> Result<Self> {
-        let def = &snapshot.table_named(&request.table)?.def;
+        let def = &request.id.map_or_else(|| snapshot.table_named(&request.table), |id| snapshot.table(id))?.def;
         let projection = Projection::new(def, &request.columns)?;
         let projection = if request.counts { Projection::of(def, Vec::new()) } else { projection };
-        let mut bound = Self::of(projection, request.filter.as_ref())?;
-        bound.shape.rows_left = request.limit.unwrap_or(u64::MAX).into();
-        Ok(bound)
+        let (order, count) = match &request.order {
+            Some(OrderRequest::Index { name, is_descending }) => {
+                (Some(Order::of_index(def, name, *is_descending)), None)
+            }
+            Some(OrderRequest::Nearest { point, count }) => (Some(Order::nearest(def, point, *count)), Some(*count)),
+            None => (None, None),
+        };
+        let (order, limit) =
+            (order.transpose().map_err(|error| def.locate(error))?, request.limit.into_iter().chain(count).min());
+        let wishes = Wishes { path: request.path, limit, order, explains: request.explains };
+        Ok(Self { wishes, ..Self::of(projection, request.filter.as_ref())? })
     }
 
     /// A scan of some columns of the rows that meet a condition.
+    #[inline]
     pub fn of(projection: Projection, filter: Option<&Expr>) -> Result<Self> {
-        let (def, columns) = (projection.def.clone(), projection.columns());
-        let predicate = filter.map(|filter| encode::predicate(&def, filter)).transpose()?;
-        let fields = columns.iter().map(|&column| def.stored.field(column));
-        let fields: Vec<_> = fields.map(|it| Field::new(it.name(), it.data_type().clone(), it.is_nullable())).collect();
-        let shape = Shape { projection, schema: Arc::new(Schema::new(fields)), rows_left: u64::MAX.into() };
-        Ok(Self { def, spec: ScanSpec { columns, predicate }, shape })
+        let predicate = filter.map(|filter| encode::predicate(&projection.def, filter)).transpose()?;
+        Ok(Self { spec: ScanSpec { columns: projection.columns(), predicate }, projection, wishes: Wishes::default() })
+    }
+
+    /// All its rows, if an index has them at once. Without `may_read`, it touches no disk.
+    #[inline]
+    pub fn look_up(&self, database: &Database, snapshot: &Snapshot, may_read: bool) -> Result<Option<Vec<Row>>> {
+        let found = database.optimizer.look_up(&snapshot.view(self.projection.def.id)?, &self.spec, may_read);
+        found.map(|rows| rows.iter().map(|row| self.projection.row(row)).collect()).transpose()
     }
 
     /// Opens it on a snapshot.
-    pub fn open(self, store: &Store, snapshot: &Snapshot) -> Result<Scan> {
-        self.open_with(store, |def, spec| snapshot.view(def.id)?.scan(spec))
+    pub fn open(self, database: &Database, snapshot: &Snapshot) -> Result<Scan> {
+        let view = snapshot.view(self.projection.def.id)?;
+        self.open_on(database, view)
     }
 
-    /// Opens it on the cursor that `plan` gives.
-    pub fn open_with(
-        self,
-        store: &Store,
-        plan: impl FnOnce(&Arc<TableDef>, ScanSpec) -> Result<Cursor>,
-    ) -> Result<Scan> {
-        let cursor = store.lease(Some(&self.def.name), plan(&self.def, self.spec)?);
-        Ok(Scan { cursor, shape: Arc::new(self.shape), failure: Mutex::default() })
+    /// Opens it in a transaction.
+    pub fn open_in(self, database: &Database, transaction: &mut Interactive) -> Result<Scan> {
+        let view = transaction.view(
+            &self.projection.def,
+            &self.spec,
+            self.wishes.order.as_ref().map_or(&[], Order::columns),
+        )?;
+        self.open_on(database, view)
+    }
+
+    fn open_on(self, database: &Database, view: TableView) -> Result<Scan> {
+        let Self { spec, projection, wishes } = self;
+        let fields = spec.columns.iter().map(|&column| projection.def.stored.field(column));
+        let fields: Vec<_> = fields.map(|it| Field::new(it.name(), it.data_type().clone(), it.is_nullable())).collect();
+        let (cursor, explanation) = database.optimizer.open_as(view, spec, &wishes)?;
+        let cursor = database.store.lease(Some(&projection.def.name), cursor);
+        let (rows_left, is_ranked) =
+            (wishes.limit.unwrap_or(u64::MAX).into(), wishes.order.is_some() && wishes.limit.is_some());
+        let shape = Shape { projection, schema: Arc::new(Schema::new(fields)), rows_left, is_ranked, explanation };
+        Ok(Scan { cursor, shape: Arc::new(shape), failure: Mutex::default() })
     }
 }
 
@@ -142,11 +190,33 @@ impl Scan {
         std::iter::from_fn(|| self.next_rows().transpose()).map(|rows| Ok(rows?.0 as u64)).sum()
     }
 
+    /// Reads the remaining rows, and tells how.
+    pub fn explain(&self) -> Result<Explanation> {
+        let started = Instant::now();
+        Ok(Explanation {
+            actual_rows: self.count()?,
+            actual_time: self.shape.explanation.actual_time + started.elapsed(),
+            ..self.shape.explanation.clone()
+        })
+    }
+
     /// Divides the remaining rows into parts that share the snapshot and the limit.
     pub fn split(&self, count: usize) -> Result<Vec<Self>> {
+        self.divide(|cursor| cursor.split(count))
+    }
+
+    /// The same, with a part for each partition.
+    pub fn split_by_partition(&self) -> Result<Vec<Self>> {
+        if self.shape.is_ranked {
+            return Err(err!(InvalidInput, "a scan of the first rows in an order cannot be split by partition"));
+        }
+        self.divide(Cursor::split_by_partition)
+    }
+
+    fn divide(&self, parts: impl FnOnce(Cursor) -> Vec<Cursor>) -> Result<Vec<Self>> {
         self.failure.lock().clone().map_or(Ok(()), Err)?;
         let part =
             |cursor| Self { cursor: self.cursor.sibling(cursor), shape: self.shape.clone(), failure: Mutex::default() };
-        Ok(self.cursor.take()?.split(count).into_iter().map(part).collect())
+        Ok(parts(self.cursor.take()?).into_iter().map(part).collect())
     }
 }

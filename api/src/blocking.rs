@@ -9,8 +9,8 @@ use serde::de::DeserializeOwned;
 
 use crate::runner::Runner;
 use crate::{
-    AsOf, Batch, BatchOutcome, Description, Error, Expr, Import, ImportReport, Isolation, Key, Options, Result, Row,
-    Schema, Selector,
+    AccessPath, Alter, AsOf, BackupReport, Batch, BatchOutcome, Description, Error, Explanation, Expr, Import,
+    ImportReport, Isolation, Key, Options, Result, Row, Schema, Selector, Value,
 };
 
 /// Writes methods that wait for their async namesakes, and wrap the result if there is a `=> wrap`.
@@ -35,7 +35,12 @@ impl Db {
 
     /// See [`Db::open_with`](crate::Db::open_with).
     pub fn open_with(location: impl AsRef<Path>, options: Options) -> Result<Self> {
-        crate::Db::open_folder(location.as_ref(), &options, Runner::Inline).map(Self)
+        crate::Db::open_location(location.as_ref(), &options, Runner::Inline).map(Self)
+    }
+
+    /// See [`Db::restore`](crate::Db::restore).
+    pub fn restore(source: impl AsRef<Path>, folder: impl AsRef<Path>, options: Options) -> Result<BackupReport> {
+        crate::backup::restore(source.as_ref(), folder.as_ref(), &options)
     }
 
     /// See [`Db::scan`](crate::Db::scan).
@@ -50,6 +55,9 @@ impl Db {
 
     twins! { Db:
         fn create_table((&Self) self, name: &str, schema: Schema) -> Table => Table;
+        fn alter_table((&Self) self, table: &str, alter: Alter) -> ();
+        fn truncate_table((&Self) self, table: &str) -> u64;
+        fn drop_table((&Self) self, table: &str) -> ();
         fn table((&Self) self, name: &str) -> Table => Table;
         fn get[S: Selector]((&Self) self, table: &str, rows: S, columns: impl IntoIterator<Item: AsRef<str>>) -> S::Found;
         fn put((&Self) self, table: &str, row: Row) -> ();
@@ -65,6 +73,8 @@ impl Db {
         fn describe((&Self) self) -> Description;
         fn describe_table((&Self) self, table: &str) -> Description;
         fn compact((&Self) self) -> ();
+        fn checkpoint((&Self) self) -> ();
+        fn backup((&Self) self, destination: impl AsRef<Path>) -> BackupReport;
         fn discard_history((&Self) self) -> ();
         fn check((&Self) self) -> Vec<Error>;
         fn close((Self) self) -> ();
@@ -153,9 +163,31 @@ impl ScanBuilder {
         Self(self.0.as_of(moment))
     }
 
+    /// See [`ScanBuilder::path`](crate::ScanBuilder::path).
+    pub fn path(self, path: AccessPath) -> Self {
+        Self(self.0.path(path))
+    }
+
+    /// See [`ScanBuilder::in_order_of`](crate::ScanBuilder::in_order_of).
+    pub fn in_order_of(self, index: &str) -> Self {
+        Self(self.0.in_order_of(index))
+    }
+
+    /// See [`ScanBuilder::in_reverse_order_of`](crate::ScanBuilder::in_reverse_order_of).
+    pub fn in_reverse_order_of(self, index: &str) -> Self {
+        Self(self.0.in_reverse_order_of(index))
+    }
+
+    /// See [`ScanBuilder::nearest`](crate::ScanBuilder::nearest).
+    pub fn nearest<N: Into<String>, V: Into<Value>>(self, point: impl IntoIterator<Item = (N, V)>, count: u64) -> Self {
+        Self(self.0.nearest(point, count))
+    }
+
     twins! { ScanBuilder:
         fn open((Self) self) -> Scan => Scan;
         fn count((Self) self) -> u64;
+        fn explain((Self) self) -> Explanation;
+        fn explain_count((Self) self) -> Explanation;
     }
 }
 
@@ -177,6 +209,7 @@ impl Scan {
         fn next_pairs((&mut Self) self) -> Option<Vec<(Key, Row)>>;
         fn next_structs[T: DeserializeOwned]((&mut Self) self) -> Option<Vec<T>>;
         fn split((Self) self, parts: usize) -> Vec<Scan> => |parts| parts.into_iter().map(Scan).collect();
+        fn split_by_partition((Self) self) -> Vec<Scan> => |parts| parts.into_iter().map(Scan).collect();
         fn close((Self) self) -> ();
     }
 }

@@ -1,17 +1,16 @@
 use std::fmt;
-use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::sync::Arc;
 
 use es2_access::{BoundBatch, Database};
 use es2_import::Importer;
-use es2_storage::fs::LocalFolder;
-use es2_storage::{Environment, Snapshot, SystemClock};
+use es2_storage::{Location, Mode, Snapshot};
 use es2_txn::{Leader, OneShot, Outcome, Vote};
-use es2_types::err;
 
 use crate::runner::Runner;
-use crate::{Batch, BatchOutcome, Description, Error, Expr, Key, Options, Result, Row, Schema, Selector, Table};
+use crate::{
+    Alter, Batch, BatchOutcome, Description, Error, ErrorKind, Expr, Key, Options, Result, Row, Schema, Selector, Table,
+};
 
 /// An open database. Clones share it, and it closes when the last clone, table, scan and transaction are dropped.
 /// That may block for a checkpoint, which [`Db::close`] does not.
@@ -35,6 +34,8 @@ impl fmt::Debug for Db {
 
 impl Db {
     /// Opens the database in a folder for writing, and creates it if there is none. One process may write at a time.
+    ///
+    /// A store's URL in place of a folder opens for reading only, and each read sees the latest checkpoint.
     pub async fn open(location: impl AsRef<Path>) -> Result<Self> {
         Self::open_with(location, Options::new()).await
     }
@@ -42,37 +43,50 @@ impl Db {
     /// Opens a database with options.
     pub async fn open_with(location: impl AsRef<Path>, options: Options) -> Result<Self> {
         let folder = location.as_ref().to_owned();
-        Runner::Tokio.run(move || Self::open_folder(&folder, &options, Runner::Tokio)).await
+        Runner::Tokio.run(move || Self::open_location(&folder, &options, Runner::Tokio)).await
     }
 
-    pub(crate) fn open_folder(folder: &Path, options: &Options, runner: Runner) -> Result<Self> {
-        let location = folder.display().to_string();
-        if let Some((scheme, _)) = location.split_once("://") {
-            return Err(err!(InvalidInput, "{scheme}:// is not supported; a database is a folder on this machine"));
-        }
-        if folder.exists() && !folder.is_dir() {
-            return Err(err!(InvalidInput, "{location} is a file; a database is a folder"));
-        }
-        let folder = std::path::absolute(folder)
-            .map_err(|error| err!(InvalidInput, "{location:?} cannot be a folder: {error}"))?;
-        let (config, mode) = options.config()?;
-        // The standard library seeds its hashers from the operating system.
-        let identity = RandomState::new().hash_one(&folder);
-        let database = Database::open(
-            Environment::on_disk(LocalFolder::new(folder.clone()), Arc::new(SystemClock), identity),
-            config,
-            mode,
-        )?;
+    pub(crate) fn open_location(given: &Path, options: &Options, runner: Runner) -> Result<Self> {
+        let (location, (config, mode)) = (Location::parse(given)?, options.config()?);
+        let env = options.environment(&location)?;
+        let (mode, folder) = match location {
+            Location::Folder(folder) => (mode, folder),
+            Location::Url(_) => (Mode::Read, std::env::temp_dir()),
+        };
+        let database = Database::open(env, config, mode)?;
         if options.has_settings() {
             database.store.configure(|settings, now| options.apply(settings, now))?;
         }
-        Ok(Self { shared: Arc::new(Shared { database, importer: Importer::new(folder), location }), runner })
+        let (importer, location) = (Importer::new(folder), given.display().to_string());
+        Ok(Self { shared: Arc::new(Shared { database, importer, location }), runner })
     }
 
     /// Creates an empty table.
     pub async fn create_table(&self, name: &str, schema: Schema) -> Result<Table> {
         let name = name.to_owned();
         Ok(Table::new(self.clone(), self.work(move |database| database.create_table(&name, &schema)).await?))
+    }
+
+    /// Changes a table's definition while it is in use. Scans and transactions that are open keep the one that they
+    /// began with, and such a transaction conflicts if it writes, unless only the layout has changed.
+    ///
+    /// Only a new key, new partitioning or new column groups rewrite the table, and a new index reads it. Reads and
+    /// writes go on meanwhile.
+    pub async fn alter_table(&self, table: &str, alter: Alter) -> Result<()> {
+        let table = table.to_owned();
+        self.work(move |database| database.alter_table(&table, &alter)).await
+    }
+
+    /// Deletes all a table's rows without reading them, and returns how many there were.
+    pub async fn truncate_table(&self, table: &str) -> Result<u64> {
+        let table = table.to_owned();
+        self.work(move |database| database.truncate_table(&table)).await
+    }
+
+    /// Drops a table, and its past with it. Scans and transactions that are open can still read it.
+    pub async fn drop_table(&self, table: &str) -> Result<()> {
+        let table = table.to_owned();
+        self.work(move |database| database.drop_table(&table)).await
     }
 
     /// A handle on a table, which spares a hot loop the search for its name.
@@ -120,10 +134,15 @@ impl Db {
     /// Runs a batch as one transaction.
     pub async fn apply(&self, batch: Batch) -> Result<BatchOutcome> {
         const QUICK_STEPS: usize = 256;
-        let snapshot = self.snapshot().await?;
-        let (bound, commit) =
-            self.runner.run_unless(batch.len() <= QUICK_STEPS, move || BoundBatch::bind(batch, &snapshot)).await?;
-        bound.finish(self.commit(commit).await?)
+        let batch = Arc::new(batch);
+        loop {
+            let (snapshot, batch) = (self.snapshot().await?, batch.clone());
+            let (bound, commit) =
+                self.runner.run_unless(batch.len() <= QUICK_STEPS, move || BoundBatch::bind(&batch, &snapshot)).await?;
+            if let Some(outcome) = unless_altered(self.commit(commit).await) {
+                return bound.finish(outcome?);
+            }
+        }
     }
 
     /// The epoch, the settings, the open snapshots, and each table's schema, sizes and statistics.
@@ -143,6 +162,11 @@ impl Db {
         self.work(|database| database.store.compact()).await
     }
 
+    /// Writes every commit into the store now, and not when the checkpoint interval is over.
+    pub async fn checkpoint(&self) -> Result<()> {
+        self.work(|database| database.store.checkpoint()).await
+    }
+
     /// Gives up reading the database as of any time before now. Open scans and transactions are not affected.
     pub async fn discard_history(&self) -> Result<()> {
         self.work(|database| database.store.discard_history()).await
@@ -154,7 +178,7 @@ impl Db {
     }
 
     /// Closes the database for all its clones, and ends open scans and transactions. It is closed even if this fails,
-    /// as it may on a full disk, and no commit depends on it.
+    /// as it may on a full disk or while its store is down, and no commit depends on it.
     pub async fn close(self) -> Result<()> {
         self.work(Database::close).await
     }
@@ -195,4 +219,9 @@ impl Db {
             Vote::Restart(commit) => self.work(move |database| database.commit(commit)).await,
         }
     }
+}
+
+/// `None` if a write that names its rows must be bound and tried again. Only a change of its table makes one conflict.
+pub(crate) fn unless_altered<T>(outcome: Result<T>) -> Option<Result<T>> {
+    (!outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Conflict)).then_some(outcome)
 }

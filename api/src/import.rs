@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use es2_import::{Input, Request};
 
-use crate::{CsvOptions, Db, Expr, ImportMode, ImportReport, Result};
+use crate::{CsvOptions, Db, Expr, ImportMode, ImportReport, Index, Partitioning, Result};
 
 /// A bulk import of CSV, for [`Db::import`].
 ///
@@ -65,6 +65,22 @@ impl Import {
         Self { request: Request { key: owned(columns), ..self.request }, ..self }
     }
 
+    /// How a new table is partitioned.
+    pub fn partition_by(self, partitioning: Partitioning) -> Self {
+        Self { request: Request { partitioning: Some(partitioning), ..self.request }, ..self }
+    }
+
+    /// The column groups of a new table, as [`Schema::column_groups`](crate::Schema::column_groups) gives them.
+    pub fn column_groups(self, groups: impl IntoIterator<Item: IntoIterator<Item: AsRef<str>>>) -> Self {
+        Self { request: Request { groups: Some(groups.into_iter().map(owned).collect()), ..self.request }, ..self }
+    }
+
+    /// Adds an index to a new table, built with the import. A table that exists must have it already.
+    pub fn index(mut self, index: Index) -> Self {
+        self.request.indexes.push(index);
+        self
+    }
+
     /// What becomes of the rows that the table has already.
     pub fn mode(self, mode: ImportMode) -> Self {
         Self { request: Request { mode, ..self.request }, ..self }
@@ -103,7 +119,8 @@ impl Drop for CancelOnDrop {
 
 impl Db {
     /// Runs an import. All its rows, in all its tables, become visible at once; after an error, none does.
-    /// Dropping the future cancels it, unless it is already committing.
+    /// Dropping the future cancels it, unless it is already committing. It fails with a conflict if a table's
+    /// columns or name change meanwhile.
     pub async fn import(&self, import: Import) -> Result<ImportReport> {
         let Import { inputs, request } = import;
         let (shared, _cancel) = (self.shared.clone(), CancelOnDrop(request.cancelled.clone()));

@@ -30,6 +30,7 @@
 //! [`Db`] is for tokio, and [`blocking::Db`] is the same for programs without it. A write is durable when its call
 //! returns. If its future is dropped before that, it takes effect as a whole or not at all.
 
+mod backup;
 pub mod blocking;
 mod db;
 mod import;
@@ -43,11 +44,17 @@ mod transaction;
 
 pub use arrow;
 pub use db::Db;
-pub use es2_access::{Batch, BatchOutcome, ColumnInfo, Description, SnapshotInfo, TableInfo};
+pub use es2_access::{
+    AccessPath, Batch, BatchOutcome, Candidate, ColumnInfo, Description, Explanation, IndexInfo, PartitionInfo,
+    SnapshotInfo, TableInfo,
+};
+pub use es2_catalog::Alter;
 pub use es2_import::{CsvOptions, ImportMode, ImportReport, ImportedTable};
+pub use es2_storage::BackupReport;
 pub use es2_txn::{AsOf, Isolation};
 pub use es2_types::{
-    Column, Decimal, Error, ErrorKind, Expr, Key, Result, Row, Schema, Selector, Type, Value, col, lit,
+    Column, Decimal, Error, ErrorKind, Expr, Index, IndexKind, Key, Partitioning, Result, Row, Schema, Selector, Type,
+    Value, col, lit,
 };
 pub use import::Import;
 pub use options::Options;

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use es2_storage::{Config, Mode, Settings, Timestamp};
+use es2_storage::{Config, Environment, Location, Mode, Settings, Timestamp};
 use es2_types::{Result, err};
 
 const LEAST_MEMORY_BYTES: u64 = 16 << 20;
@@ -14,6 +14,10 @@ pub struct Options {
     retention: Option<Duration>,
     epoch_length: Option<Duration>,
     snapshot_age_limit: Option<Duration>,
+    checkpoint_interval: Option<Duration>,
+    store: Option<String>,
+    disk_cache_bytes: Option<u64>,
+    takes_over: bool,
 }
 
 impl Options {
@@ -58,6 +62,41 @@ impl Options {
         Self { snapshot_age_limit: Some(limit), ..self }
     }
 
+    /// How long a commit may stay in the log alone, where readers of the store do not see it: at least a second, and
+    /// at first 30. It is stored.
+    #[must_use]
+    pub fn checkpoint_interval(self, interval: Duration) -> Self {
+        Self { checkpoint_interval: Some(interval), ..self }
+    }
+
+    /// Keeps a new database's tables at an `hdfs://`, `s3://` or `file://` URL, and in its folder only the log and a
+    /// cache. The folder remembers it. If the store holds a database whose log is elsewhere, opening fails with
+    /// [`ErrorKind::Conflict`](crate::ErrorKind::Conflict).
+    #[must_use]
+    pub fn store(self, url: impl Into<String>) -> Self {
+        Self { store: Some(url.into()), ..self }
+    }
+
+    /// Whether to take over a store whose log is elsewhere. **The commits since its last checkpoint are lost**, and its
+    /// former writer can publish nothing more.
+    #[must_use]
+    pub fn take_over(self, takes_over: bool) -> Self {
+        Self { takes_over, ..self }
+    }
+
+    /// The most that the folder keeps of a remote store's files; at first 10 GiB. The folder remembers it.
+    #[must_use]
+    pub fn disk_cache_bytes(self, size_bytes: u64) -> Self {
+        Self { disk_cache_bytes: Some(size_bytes), ..self }
+    }
+
+    pub(crate) fn environment(&self, location: &Location) -> Result<Environment> {
+        if matches!(location, Location::Url(_)) && self.store.is_some() {
+            return Err(err!(InvalidInput, "a database with a store needs a folder, for its log"));
+        }
+        location.database(self.store.as_deref(), self.disk_cache_bytes)
+    }
+
     pub(crate) fn config(&self) -> Result<(Config, Mode)> {
         let budget_bytes = self.memory_bytes.unwrap_or_else(default_budget_bytes);
         if budget_bytes < LEAST_MEMORY_BYTES {
@@ -72,10 +111,14 @@ impl Options {
         {
             return Err(err!(InvalidInput, "an epoch lasts from a millisecond to a minute"));
         }
+        if self.checkpoint_interval.is_some_and(|interval| interval < Duration::from_secs(1)) {
+            return Err(err!(InvalidInput, "checkpoints come a second apart or more"));
+        }
         let mut config = Config::for_budget(usize::try_from(budget_bytes).unwrap_or(usize::MAX));
         config.snapshot_age_limit = self.snapshot_age_limit.unwrap_or(config.snapshot_age_limit);
         let mode = match (self.read_only, self.must_exist) {
             (true, _) => Mode::Read,
+            _ if self.takes_over => Mode::TakeOver,
             (false, true) => Mode::Write,
             (false, false) => Mode::Create,
         };
@@ -83,13 +126,13 @@ impl Options {
     }
 
     pub(crate) fn has_settings(&self) -> bool {
-        self.retention.is_some() || self.epoch_length.is_some()
+        self.retention.is_some() || self.epoch_length.is_some() || self.checkpoint_interval.is_some()
     }
 
     pub(crate) fn apply(&self, settings: &mut Settings, now: Timestamp) {
-        if let Some(retention) = self.retention {
-            settings.retention_ms = u64::try_from(retention.as_millis()).unwrap_or(u64::MAX);
-        }
+        let millis = |span: Duration| u64::try_from(span.as_millis()).unwrap_or(u64::MAX);
+        settings.retention_ms = self.retention.map_or(settings.retention_ms, millis);
+        settings.checkpoint_interval_ms = self.checkpoint_interval.map_or(settings.checkpoint_interval_ms, millis);
         if let Some(length) = self.epoch_length {
             settings.epochs.set_length(Duration::from_micros(length.as_micros() as u64), now);
         }

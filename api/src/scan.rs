@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use es2_access::{BoundScan, ScanRequest};
+use es2_access::{BoundScan, OrderRequest, ScanRequest};
 use es2_storage::Rows;
 use es2_types::err;
 use serde::de::DeserializeOwned;
 
-use crate::{AsOf, Db, Expr, Key, Result, Row, Transaction};
+use crate::{AccessPath, AsOf, Db, Explanation, Expr, Key, Result, Row, Transaction, Value};
 
 const MOST_PARTS: usize = 4096;
 
@@ -26,7 +26,7 @@ impl Db {
 #[must_use]
 pub struct ScanBuilder {
     db: Db,
-    request: ScanRequest,
+    pub(crate) request: ScanRequest,
     as_of: Option<AsOf>,
     pub(crate) transaction: Option<Transaction>,
 }
@@ -50,9 +50,42 @@ impl ScanBuilder {
         self
     }
 
-    /// Reads the table as it was at a moment within the retention. It cannot be used in a transaction.
+    /// Reads the table as it was at a moment within the retention, with the columns that it has now. It cannot be used in a transaction.
     pub fn as_of(self, moment: AsOf) -> Self {
         Self { as_of: Some(moment), ..self }
+    }
+
+    /// Overrules the optimizer.
+    pub fn path(mut self, path: AccessPath) -> Self {
+        self.request.path = path;
+        self
+    }
+
+    /// Gives the rows in the order of a B+-tree's columns: NaN after the numbers, and NULL last.
+    pub fn in_order_of(mut self, index: &str) -> Self {
+        self.request.order = Some(OrderRequest::Index { name: index.into(), is_descending: false });
+        self
+    }
+
+    /// Gives the rows in the reverse of that order.
+    pub fn in_reverse_order_of(mut self, index: &str) -> Self {
+        self.request.order = Some(OrderRequest::Index { name: index.into(), is_descending: true });
+        self
+    }
+
+    /// Gives the `count` rows that are nearest to a point, the nearest first, of those that meet the condition. A kd
+    /// index on just the point's columns spares it a scan.
+    ///
+    /// The distance is Euclidean, in 64-bit floats, with dates in days and timestamps in seconds. A row with NULL or
+    /// NaN in one of the columns has none, and is left out. Of rows that are equally near, any may come first.
+    pub fn nearest<N: Into<String>, V: Into<Value>>(
+        mut self,
+        point: impl IntoIterator<Item = (N, V)>,
+        count: u64,
+    ) -> Self {
+        let point = point.into_iter().map(|(column, value)| (column.into(), value.into())).collect();
+        self.request.order = Some(OrderRequest::Nearest { point, count });
+        self
     }
 
     /// Opens the scan on a snapshot that has every commit acknowledged so far. It holds up no writer.
@@ -62,13 +95,13 @@ impl ScanBuilder {
             (Some(_), Some(_)) => {
                 Err(err!(InvalidInput, "a scan in a transaction cannot read another time than the transaction's"))
             }
-            (Some(transaction), None) => transaction.with(|open| {
-                BoundScan::bind(&request, open.snapshot())?.open_with(&database.store, |def, spec| open.scan(def, spec))
-            }),
+            (Some(transaction), None) => {
+                transaction.with(|open| BoundScan::bind(&request, open.snapshot())?.open_in(database, open))
+            }
             (None, _) => {
                 let snapshot =
                     as_of.map_or_else(|| database.store.snapshot(), |moment| database.ltm.snapshot_as_of(moment))?;
-                BoundScan::bind(&request, &snapshot)?.open(&database.store, &snapshot)
+                BoundScan::bind(&request, &snapshot)?.open(database, &snapshot)
             }
         });
         Ok(Scan { scan: Arc::new(scan.await?), db, reading: None })
@@ -80,11 +113,25 @@ impl ScanBuilder {
         let Scan { scan, db, .. } = self.open().await?;
         db.runner.run(move || scan.count()).await
     }
+
+    /// Runs the scan, discards its rows, and tells how it was planned and what it found.
+    pub async fn explain(mut self) -> Result<Explanation> {
+        self.request.explains = true;
+        let Scan { scan, db, .. } = self.open().await?;
+        db.runner.run(move || scan.explain()).await
+    }
+
+    /// The same for [`Self::count`], which may take another path.
+    pub async fn explain_count(mut self) -> Result<Explanation> {
+        self.request.counts = true;
+        self.explain().await
+    }
 }
 
 type Reading = Pin<Box<dyn Future<Output = Result<Option<Rows>>> + Send + Sync>>;
 
-/// An open scan, or a part of one. Rows come in no promised order, and no batch is empty. Dropping it closes it.
+/// An open scan, or a part of one. Rows come in no promised order unless one was asked for, and no batch is empty.
+/// Dropping it closes it.
 ///
 /// A call for the next rows may be cancelled: the call after it gets those rows.
 pub struct Scan {
@@ -134,6 +181,7 @@ impl Scan {
     }
 
     /// Divides the remaining rows into 1 to 4,096 parts of about equal size, for threads or tasks to read side by side.
+    /// Rows that come in an order all go to the first.
     pub async fn split(mut self, parts: usize) -> Result<Vec<Scan>> {
         if !(1..=MOST_PARTS).contains(&parts) {
             return Err(err!(InvalidInput, "a scan splits into 1 to {MOST_PARTS} parts, not {parts}"));
@@ -146,6 +194,19 @@ impl Scan {
         let mut reading = unclaimed.map(|rows| Box::pin(std::future::ready(Ok(Some(rows)))) as Reading);
         let part = |scan| Scan { scan: Arc::new(scan), db: self.db.clone(), reading: reading.take() };
         Ok(self.scan.split(parts)?.into_iter().map(part).collect())
+    }
+
+    /// Divides the remaining rows into one part for each of the table's partitions, in their order. In collocated tables, rows
+    /// that agree in their partition columns are in parts of the same number.
+    pub async fn split_by_partition(self) -> Result<Vec<Scan>> {
+        if self.reading.is_some() {
+            return Err(err!(
+                InvalidInput,
+                "a scan cannot be split by partition while a cancelled call holds some of its rows"
+            ));
+        }
+        let part = |scan| Scan { scan: Arc::new(scan), db: self.db.clone(), reading: None };
+        Ok(self.scan.split_by_partition()?.into_iter().map(part).collect())
     }
 
     /// Lets go of the snapshot.

@@ -4,14 +4,17 @@ use std::sync::Arc;
 use es2_access::encode::{self, NewRow};
 use es2_access::{BoundScan, Projection};
 use es2_catalog::TableDef;
-use es2_storage::{KeyBytes, Lookup, Snapshot};
+use es2_storage::{KeyBytes, Lookup, Snapshot, TableState};
 use es2_txn::{Action, OneShot, Op, Update};
 use es2_types::selector::{Found, Target};
 
+use crate::db::unless_altered;
 use crate::runner::Runner;
-use crate::{Db, Expr, Key, Result, Row, ScanBuilder, Schema, Selector};
+use crate::{Db, Expr, Key, Result, Row, ScanBuilder, Schema, Selector, Value};
 
 /// A table whose name is resolved. Its methods are those of [`Db`], and each is a transaction of its own.
+///
+/// It follows the table through changes of its columns and of its name.
 #[derive(Clone)]
 pub struct Table {
     db: Db,
@@ -29,33 +32,37 @@ impl Table {
         Self { db, def }
     }
 
-    /// The table's name.
+    /// The table's name, as it was when this handle was made.
     pub fn name(&self) -> &str {
         &self.def.name
     }
 
-    /// The table's columns, key and constraints, as they were when this handle was made.
+    /// The table's columns, key, constraints and layout, as they were when this handle was made.
     pub fn schema(&self) -> &Schema {
         &self.def.schema
     }
 
     /// See [`Db::get`].
     pub async fn get<S: Selector>(&self, rows: S, columns: impl IntoIterator<Item: AsRef<str>>) -> Result<S::Found> {
-        let (rows, columns) = (rows.into(), Projection::new(&self.def, columns)?);
-        self.db.get_in(self.db.snapshot().await?, rows, columns).await
+        let (rows, snapshot) = (rows.into(), self.db.snapshot().await?);
+        let columns = Projection::new(&snapshot.table(self.def.id)?.def, columns)?;
+        self.db.get_in(snapshot, rows, columns).await
     }
 
     /// See [`Db::put`].
     pub async fn put(&self, row: Row) -> Result<()> {
-        let (key, action) = self.encode(row)?.into_action(&self.def, true);
-        self.commit(key, action).await.map(drop)
+        self.commit(|table| Ok(NewRow::new(table, row.clone())?.into_action(&table.def, true))).await.map(drop)
     }
 
     /// See [`Db::insert`].
     pub async fn insert(&self, row: Row) -> Result<Key> {
-        let row = self.encode(row)?;
-        let (visible, (key, action)) = (row.visible_key(&self.def)?, row.into_action(&self.def, false));
-        self.commit(key, action).await.map(|_| visible)
+        let mut visible = Key::from(Vec::<Value>::new());
+        let bind = |table: &TableState| {
+            let row = NewRow::new(table, row.clone())?;
+            visible = row.visible_key(&table.def)?;
+            Ok(row.into_action(&table.def, false))
+        };
+        self.commit(bind).await.map(|_| visible)
     }
 
     /// See [`Db::update`].
@@ -64,36 +71,56 @@ impl Table {
         key: impl Into<Key>,
         assignments: impl IntoIterator<Item = (N, E)>,
     ) -> Result<u64> {
-        let update = Update::bind(&self.def, &encode::assignments(assignments))?;
-        self.commit(encode::key(&self.def, key.into())?, Action::Update(Arc::new(update))).await
+        let (key, assignments) = (key.into(), encode::assignments(assignments));
+        let bind = |TableState { def, .. }: &TableState| {
+            let update = Update::bind(def, &assignments)?;
+            Ok((encode::key(def, key.clone())?, Action::Update(Arc::new(update))))
+        };
+        self.commit(bind).await
     }
 
     /// See [`Db::delete`].
     pub async fn delete(&self, rows: impl Selector) -> Result<u64> {
-        match rows.into() {
-            Target::Key(key) => self.commit(encode::key(&self.def, key)?, Action::Delete).await,
-            Target::Where(condition) => {
-                let (def, predicate) = (self.def.clone(), encode::predicate(&self.def, &condition)?);
-                self.db.work(move |database| database.delete_where(&def, predicate)).await
+        let condition = match rows.into() {
+            Target::Key(key) => {
+                return self.commit(|table| Ok((encode::key(&table.def, key.clone())?, Action::Delete))).await;
+            }
+            Target::Where(condition) => condition,
+        };
+        loop {
+            let def = self.db.snapshot().await?.table(self.def.id)?.def.clone();
+            let predicate = encode::predicate(&def, &condition)?;
+            if let Some(outcome) =
+                unless_altered(self.db.work(move |database| database.delete_where(&def, predicate)).await)
+            {
+                return outcome;
             }
         }
     }
 
     /// See [`Db::scan`].
     pub fn scan(&self) -> ScanBuilder {
-        self.db.scan(&self.def.name)
+        let mut scan = self.db.scan(&self.def.name);
+        scan.request.id = Some(self.def.id);
+        scan
     }
 
-    fn encode(&self, row: Row) -> Result<NewRow> {
+    /// Commits the action that `bind` makes for the table as it is now.
+    async fn commit(&self, mut bind: impl FnMut(&TableState) -> Result<(KeyBytes, Action)>) -> Result<u64> {
         let store = &self.db.database().store;
         store.check_writable()?;
-        NewRow::new(store.snapshot()?.table(self.def.id)?, row)
-    }
-
-    async fn commit(&self, key: KeyBytes, action: Action) -> Result<u64> {
-        let mut commit = OneShot::default();
-        commit.push(Op { table: self.def.clone(), key, action })?;
-        Ok(self.db.commit(commit).await?.changed)
+        loop {
+            let mut commit = OneShot::default();
+            {
+                let snapshot = store.snapshot()?;
+                let table = snapshot.table(self.def.id)?;
+                let (key, action) = bind(table)?;
+                commit.push(Op { table: table.def.clone(), key, action })?;
+            }
+            if let Some(outcome) = unless_altered(self.db.commit(commit).await) {
+                return Ok(outcome?.changed);
+            }
+        }
     }
 }
 
@@ -103,14 +130,21 @@ impl Db {
             Target::Key(key) => encode::key(columns.table(), key)?,
             Target::Where(condition) => {
                 let scan = BoundScan::of(columns, Some(&condition))?;
+                if let Some(rows) = scan.look_up(self.database(), &snapshot, self.runner == Runner::Inline)? {
+                    return Ok(F::from_rows(rows));
+                }
                 return self
-                    .work(move |database| scan.open(&database.store, &snapshot)?.collect_rows().map(F::from_rows))
+                    .work(move |database| scan.open(database, &snapshot)?.collect_rows().map(F::from_rows))
                     .await;
             }
         };
         let id = columns.table().id;
-        let row = match snapshot.lookup(id, &key, self.runner == Runner::Inline)? {
-            Lookup::NotCached => self.runner.run(move || snapshot.get(id, &key)).await?,
+        snapshot.table(id)?.reads.note_get();
+        let row = match snapshot.lookup(id, &key, columns.chosen(), self.runner == Runner::Inline)? {
+            Lookup::NotCached => {
+                let chosen = columns.chosen().map(<[usize]>::to_vec);
+                self.runner.run(move || snapshot.get(id, &key, chosen.as_deref())).await?
+            }
             known => known.found(),
         };
         Ok(F::from_rows(row.map(|row| columns.row(&row)).transpose()?))

@@ -25,7 +25,7 @@ impl Db {
 
     /// Begins a transaction at the given level.
     pub async fn begin_with(&self, isolation: Isolation) -> Result<Transaction> {
-        let open = self.database().store.lease(None, Interactive::new(self.snapshot().await?, isolation));
+        let open = self.database().store.lease(None, self.database().begin(self.snapshot().await?, isolation));
         Ok(Transaction { db: self.clone(), stage: Arc::new(Mutex::new(Stage::Open(open))) })
     }
 
@@ -121,18 +121,14 @@ impl Transaction {
             Target::Key(key) => {
                 let key = encode::key(&def, key)?;
                 let get = move |open: &mut Interactive, def: &Arc<TableDef>, key: KeyBytes| {
+                    open.snapshot().table(def.id)?.reads.note_get();
                     open.get(def, &key, &columns.columns())?.iter().map(|row| columns.row(row)).collect()
                 };
                 self.on_key(def, key, true, get).await?
             }
             Target::Where(condition) => {
                 let (scan, this) = (BoundScan::of(columns, Some(&condition))?, self.clone());
-                self.db
-                    .work(move |database| {
-                        this.with(|open| scan.open_with(&database.store, |def, spec| open.scan(def, spec)))?
-                            .collect_rows()
-                    })
-                    .await?
+                self.db.work(move |database| this.with(|open| scan.open_in(database, open))?.collect_rows()).await?
             }
         };
         Ok(S::Found::from_rows(rows))
@@ -180,7 +176,8 @@ impl Transaction {
     }
 
     /// Makes the writes durable and visible, or fails with [`ErrorKind::Conflict`] if what was read has changed.
-    /// A transaction that wrote nothing never conflicts.
+    /// A transaction that wrote nothing never conflicts. A value that a unique index would have twice fails it here,
+    /// with [`ErrorKind::Constraint`].
     pub async fn commit(self) -> Result<()> {
         let Stage::Open(open) = self.end(Stage::Committed) else { return Err(ended()) };
         self.db.commit_open(open).await.inspect_err(|error| {

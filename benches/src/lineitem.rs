@@ -1,8 +1,6 @@
 //! TPC-H's largest table: importing it, doing so within a budget, and scanning it after updates.
 
-use std::fs::File;
-use std::io::{BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -10,28 +8,13 @@ use es2::arrow::array::AsArray;
 use es2::arrow::datatypes::Decimal128Type;
 use es2::blocking::Db;
 use es2::{Batch, Import, col};
-use tpchgen::csv::LineItemCsv;
-use tpchgen::generators::LineItemGenerator;
 
 use crate::measure::{ROUNDS, Target, figure, medians, ratio, seconds};
+use crate::tpch::lineitem as csv;
 use crate::{Setup, peers};
 
-const KEY: &str = "l_orderkey,l_linenumber";
+pub const KEY: &str = "l_orderkey,l_linenumber";
 const MIB: f64 = (1 << 20) as f64;
-
-/// The table as CSV, which is generated once and kept.
-fn csv(setup: &Setup, scale: f64) -> Result<PathBuf> {
-    let path = setup.folder.join(format!("lineitem-{scale}.csv"));
-    if !path.exists() {
-        let scratch = setup.scratch()?;
-        let mut out = BufWriter::new(File::create(scratch.path().join("draft"))?);
-        writeln!(out, "{}", LineItemCsv::header())?;
-        LineItemGenerator::new(scale, 1, 1).iter().try_for_each(|item| writeln!(out, "{}", LineItemCsv::new(item)))?;
-        out.into_inner()?.sync_all()?;
-        std::fs::rename(scratch.path().join("draft"), &path)?;
-    }
-    Ok(path)
-}
 
 pub fn import(setup: &Setup) -> Result<()> {
     println!("Import of TPC-H SF1 lineitem from CSV");

@@ -2,10 +2,15 @@
 
 mod bank;
 mod freshness;
+mod hdfs;
+mod indexes;
 mod lineitem;
 mod measure;
+mod optimizer;
+mod overlay;
 mod peers;
 mod rows;
+mod tpch;
 
 use std::path::PathBuf;
 
@@ -25,6 +30,14 @@ enum Benchmark {
     HotKey,
     UpdatedScan,
     Freshness,
+    Hdfs,
+    WriteCache,
+    Q1,
+    Q2,
+    IndexedCommit,
+    Optimizer,
+    OptimizerHdfs,
+    Overlay,
 }
 
 /// Measures es2 beside its peers.
@@ -41,6 +54,9 @@ struct Setup {
     /// A release build of the command
     #[arg(long)]
     es2: PathBuf,
+    /// The URL of a NameNode
+    #[arg(long)]
+    hdfs: Option<String>,
     /// `cargo bench` passes this.
     #[arg(long = "bench", hide = true)]
     _from_cargo: bool,
@@ -66,6 +82,14 @@ fn main() -> Result<()> {
             Benchmark::HotKey => bank::hot_key(&setup),
             Benchmark::UpdatedScan => lineitem::updated_scan(&setup),
             Benchmark::Freshness => freshness::run(&setup),
+            Benchmark::Hdfs => hdfs::reads(&setup),
+            Benchmark::WriteCache => hdfs::write_cache(&setup),
+            Benchmark::Q1 => indexes::part_by_name(&setup),
+            Benchmark::Q2 => indexes::orders_in_a_box(&setup),
+            Benchmark::IndexedCommit => indexes::commit(&setup),
+            Benchmark::Optimizer => optimizer::in_folder(&setup),
+            Benchmark::OptimizerHdfs => optimizer::on_hdfs(&setup),
+            Benchmark::Overlay => overlay::hops(),
         }?;
     }
     Ok(())

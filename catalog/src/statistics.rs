@@ -5,11 +5,11 @@ use arrow::compute::{max, min};
 use arrow::datatypes::{
     ArrowNumericType, DataType, Date32Type, Decimal128Type, Int16Type, Int32Type, Int64Type, TimestampMicrosecondType,
 };
-use es2_types::Result;
 use es2_types::cell::Cell;
 use es2_types::column::ColumnView;
 use es2_types::expr::Zone;
 use es2_types::tuple::{self, Decoder};
+use es2_types::{Result, Type};
 use serde::{Deserialize, Serialize};
 
 /// Longer text is cut, so that the manifest stays small.
@@ -32,6 +32,24 @@ pub struct ColumnStatistics {
 }
 
 impl ColumnStatistics {
+    /// Those of a column that has one value in all its rows.
+    pub fn of_constant(cell: Cell<'_>, rows: u64) -> Self {
+        if cell.is_null() {
+            return Self { nulls: rows, ..Self::default() };
+        }
+        Self { nulls: 0, values: rows, min: bound(cell, Ordering::Less), max: bound(cell, Ordering::Greater) }
+    }
+
+    /// The same for the column once it is widened, which keeps the order of its values.
+    #[must_use]
+    pub fn widened(&self, from: Type, to: Type) -> Self {
+        if self.values == 0 || crate::keeps_cells(from, to) {
+            return self.clone();
+        }
+        let (zone, widened) = (self.zone(), |cell| bound(crate::widen_cell(cell, from, to), Ordering::Equal));
+        Self { min: widened(zone.min), max: widened(zone.max), ..*self }
+    }
+
     /// Takes a batch of the column's values into account.
     pub fn update(&mut self, array: &ArrayRef) -> Result<()> {
         let int = |value: i64| Cell::Int(value);

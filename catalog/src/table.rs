@@ -10,10 +10,24 @@ use es2_types::expr::Predicate;
 use es2_types::key::Keys;
 use es2_types::number::MAX_DIGITS;
 use es2_types::row::Names;
-use es2_types::{Error, Expr, Result, Schema, Type, Value, err, excerpt, limits, names};
+use es2_types::{Error, Expr, Partitioning, Result, Schema, Type, Value, err, excerpt, limits, names};
 use serde::{Deserialize, Serialize};
 
+use crate::partitions::Rule;
+use crate::stored::StoredTable;
+use crate::{Groups, IndexDef, IndexId, Partitioner};
+
 const HIDDEN_KEY: &str = "__es2_row_id";
+/// Users' columns count up from 1, so hidden ones take the far end.
+const HIDDEN_KEY_ID: u32 = 2_000_000_000;
+
+/// What a definition needs of the database around it.
+pub trait Surroundings {
+    /// A number that was never given out before.
+    fn new_id(&self) -> u64;
+    /// The table that a user means by `name`.
+    fn table(&self, name: &str) -> Result<Arc<TableDef>>;
+}
 
 /// A table's identity, which outlasts any name and is never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -27,8 +41,10 @@ pub struct TableId(pub u64);
 pub struct TableDef {
     /// The table's identity.
     pub id: TableId,
-    /// Counts changes of the schema. Log records carry it, because their rows are positional.
+    /// Counts changes of the columns, the key and the name. Log records carry it, because their rows are positional.
     pub version: u32,
+    /// Counts all changes, those of the layout too. A segment records the one that it was written under.
+    pub revision: u32,
     /// The table's name.
     pub name: String,
     /// The columns and key that users see.
@@ -44,17 +60,29 @@ pub struct TableDef {
     /// For each stored column, its value in a row that leaves it out.
     pub defaults: Vec<Value>,
     /// For each CHECK constraint, the condition that a row which breaks it meets.
-    violations: Vec<Predicate>,
-    field_ids: Vec<u32>,
+    pub(crate) violations: Vec<Predicate>,
+    /// The column groups.
+    pub groups: Groups,
+    /// How the rows are divided, unless they are one partition.
+    pub partitioner: Option<Partitioner>,
+    /// The indexes.
+    pub indexes: Vec<Arc<IndexDef>>,
+    /// Each stored column's identity, which outlasts its name and its type.
+    pub field_ids: Vec<u32>,
+    pub(crate) last_field_id: u32,
 }
 
 impl TableDef {
     /// Checks a schema and defines a table from it.
-    pub fn new(id: TableId, name: &str, schema: &Schema) -> Result<Self> {
-        Self::build(id, 1, name, schema, (1..).take(schema.columns().len()).collect())
+    pub fn new(name: &str, schema: &Schema, surroundings: &dyn Surroundings) -> Result<Self> {
+        let (id, field_ids) = (TableId(surroundings.new_id()), (1..).take(schema.columns().len()).collect());
+        let mut def = Self::build(id, name, schema, field_ids)?;
+        schema.indexes().iter().try_for_each(|index| def.add_index(IndexId(surroundings.new_id()), index))?;
+        def.partition(schema.partitioning(), surroundings).map(|()| def)
     }
 
-    fn build(id: TableId, version: u32, name: &str, given: &Schema, field_ids: Vec<u32>) -> Result<Self> {
+    /// The first version of a table, as one partition and with no index.
+    pub(crate) fn build(id: TableId, name: &str, given: &Schema, mut field_ids: Vec<u32>) -> Result<Self> {
         names::validate("table", name)?;
         validate_columns(given)?;
         let known = given.columns().iter().map(|column| column.name());
@@ -78,11 +106,12 @@ impl TableDef {
             }
             schema = schema.auto_increment();
         }
+        let last_field_id = field_ids.iter().copied().max().unwrap_or(0);
         if key.is_empty() {
             key.push(types.len());
             types.push(Type::BigInt);
-            // Users' columns count up from 1, so hidden ones take the far end.
-            fields.push(field(HIDDEN_KEY, Type::BigInt, false, 2_000_000_000));
+            field_ids.push(HIDDEN_KEY_ID);
+            fields.push(field(HIDDEN_KEY, Type::BigInt, false, HIDDEN_KEY_ID));
         }
         let mut defaults = vec![Value::Null; types.len()];
         for (name, value) in given.defaults() {
@@ -102,8 +131,79 @@ impl TableDef {
             violations.push(bound.map_err(|error| error.context(format_args!("CHECK {}", excerpt(condition))))?);
             schema = schema.check(condition);
         }
-        let (names, stored) = (Arc::new(known.map(Arc::from).collect()), Arc::new(ArrowSchema::new(fields)));
-        Ok(Self { id, version, name: name.into(), schema, names, types, key, stored, defaults, violations, field_ids })
+        let (groups, named) = Groups::new(given.groups(), known.clone(), types.len(), &key)?;
+        schema = schema.column_groups(named.iter().map(|group| group.iter().map(|&it| given.columns()[it].name())));
+        Ok(Self {
+            id,
+            version: 1,
+            revision: 0,
+            name: name.into(),
+            schema,
+            names: Arc::new(known.map(Arc::from).collect()),
+            types,
+            key,
+            stored: Arc::new(ArrowSchema::new(fields)),
+            defaults,
+            violations,
+            groups,
+            partitioner: None,
+            indexes: Vec::new(),
+            field_ids,
+            last_field_id,
+        })
+    }
+
+    pub(crate) fn partition(&mut self, partitioning: &Partitioning, surroundings: &dyn Surroundings) -> Result<()> {
+        let partitioner = match partitioning {
+            Partitioning::Hash { columns, partitions, .. } => {
+                let columns = Partitioner::find_columns(self, columns)?;
+                Partitioner::new(self, columns, Rule::Hash(*partitions), surroundings.new_id())?
+            }
+            Partitioning::Range { columns, bounds, .. } => {
+                let columns = Partitioner::find_columns(self, columns)?;
+                let bounds = bounds.iter().map(|bound| Partitioner::encode_bound(self, &columns, bound));
+                let rule = Rule::Range(bounds.collect::<Result<_>>()?);
+                Partitioner::new(self, columns, rule, surroundings.new_id())?
+            }
+            Partitioning::Collocated { columns, table, .. } => {
+                Partitioner::beside(self, columns, &*surroundings.table(table)?)?
+            }
+            _ => return self.set_partitioner(None),
+        };
+        self.set_partitioner(Some(partitioner))
+    }
+
+    pub(crate) fn set_partitioner(&mut self, partitioner: Option<Partitioner>) -> Result<()> {
+        let shown = partitioner.as_ref().map(|partitioner| partitioner.describe(self)).transpose()?;
+        self.schema = std::mem::take(&mut self.schema).partition_by(shown.unwrap_or_default());
+        self.partitioner = partitioner;
+        Ok(())
+    }
+
+    /// How many partitions it has.
+    pub fn partitions(&self) -> usize {
+        self.partitioner.as_ref().map_or(1, Partitioner::count)
+    }
+
+    /// The CHECK constraints that may judge a row otherwise than they did in `earlier`, because a type has changed,
+    /// each with the condition that a row which breaks it meets.
+    pub fn checks_changed_since<'a>(&'a self, earlier: &'a Self) -> impl Iterator<Item = (&'a String, &'a Predicate)> {
+        let has_changed = move |&column: &usize| {
+            let then =
+                earlier.field_ids.iter().position(|id| *id == self.field_ids[column]).map(|own| earlier.types[own]);
+            then.is_some_and(|then| then != self.types[column] && !(is_integer(then) && is_integer(self.types[column])))
+        };
+        self.schema.checks().iter().zip(&self.violations).filter(move |(_, it)| it.columns().iter().any(has_changed))
+    }
+
+    /// For each CHECK constraint, the columns that it reads.
+    pub(crate) fn checked_fields(&self) -> Vec<Vec<u32>> {
+        self.violations.iter().map(|it| it.columns().iter().map(|&column| self.field_ids[column]).collect()).collect()
+    }
+
+    /// The error for work that was prepared under this definition, and has been overtaken by a change of it.
+    pub fn was_altered(&self) -> Error {
+        self.locate(err!(Conflict, "it was altered or dropped meanwhile; try again"))
     }
 
     /// Whether the engine numbers the rows, for lack of a key.
@@ -190,73 +290,29 @@ fn validate_columns(schema: &Schema) -> Result<()> {
     Ok(())
 }
 
-/// A definition as the manifest has it.
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct StoredTable {
-    id: TableId,
-    version: u32,
-    name: String,
-    columns: Vec<StoredColumn>,
-    key: Vec<String>,
-    auto_increment: bool,
-    checks: Vec<String>,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct StoredColumn {
-    id: u32,
-    name: String,
-    #[serde(rename = "type")]
-    ty: String,
-    nullable: bool,
-    /// As text that reads back as the same value.
-    default: Option<String>,
-}
-
-impl From<TableDef> for StoredTable {
-    fn from(def: TableDef) -> Self {
-        let columns =
-            def.schema.columns().iter().zip(def.field_ids).zip(def.defaults).map(|((column, id), default)| {
-                StoredColumn {
-                    id,
-                    name: column.name().into(),
-                    ty: column.data_type().to_string(),
-                    nullable: column.is_nullable(),
-                    default: (!default.is_null()).then(|| default.to_string()),
-                }
-            });
-        let (columns, key) = (columns.collect(), def.schema.key_columns().to_vec());
-        let (auto_increment, checks) = (def.schema.is_auto_increment(), def.schema.checks().to_vec());
-        Self { id: def.id, version: def.version, name: def.name, columns, key, auto_increment, checks }
-    }
-}
-
-impl TryFrom<StoredTable> for TableDef {
-    type Error = Error;
-
-    fn try_from(stored: StoredTable) -> Result<Self> {
-        let mut schema = stored.checks.iter().fold(Schema::new().key(&stored.key), Schema::check);
-        if stored.auto_increment {
-            schema = schema.auto_increment();
-        }
-        for StoredColumn { name, ty, nullable, default, .. } in &stored.columns {
-            schema = if *nullable { schema.column(name, ty.parse()?) } else { schema.not_null(name, ty.parse()?) };
-            schema = default.iter().fold(schema, |schema, default| schema.default_value(name, default));
-        }
-        let field_ids = stored.columns.iter().map(|column| column.id).collect();
-        Self::build(stored.id, stored.version, &stored.name, &schema, field_ids)
-    }
-}
-
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use super::*;
+
+    struct Alone;
+
+    impl Surroundings for Alone {
+        fn new_id(&self) -> u64 {
+            1
+        }
+
+        fn table(&self, name: &str) -> Result<Arc<TableDef>> {
+            Err(names::unknown("table", name, [].into_iter()))
+        }
+    }
+
+    pub fn define(schema: &Schema) -> Result<TableDef> {
+        TableDef::new("t", schema, &Alone)
+    }
 
     #[test]
     fn a_table_without_a_key_gets_a_hidden_one() {
-        let def = TableDef::new(TableId(1), "t", &Schema::new().column("a", Type::Text)).unwrap();
+        let def = define(&Schema::new().column("a", Type::Text)).unwrap();
         assert_eq!((def.key.as_slice(), def.types.as_slice()), (&[1][..], &[Type::Text, Type::BigInt][..]));
         assert!(def.column(HIDDEN_KEY).is_err());
     }
@@ -274,8 +330,18 @@ mod tests {
             (one().key(["a"]).auto_increment(), "one integer column"),
             (one().default_value("a", 5), "does not fit TEXT"),
             (one().check("b > 0"), "no column"),
+            (one().column_groups([["a"], ["A"]]), "twice"),
+            (one().partition_by(Partitioning::hash(["a"], 2)), "only the key's columns"),
+            (one().key(["a"]).partition_by(Partitioning::hash(["a"], 0)), "1 to 1024 partitions"),
+            (one().key(["a"]).partition_by(Partitioning::hash(["a"], 1025)), "1 to 1024 partitions"),
+            (one().key(["a"]).partition_by(Partitioning::range(["a"], [5])), "does not fit TEXT"),
+            (
+                one().key(["a"]).partition_by(Partitioning::range(["a"], [("x", "y")])),
+                "a value for each partition column",
+            ),
+            (one().key(["a"]).partition_by(Partitioning::collocated(["a"], "u")), "no table"),
         ] {
-            let error = TableDef::new(TableId(1), "t", &schema).unwrap_err().to_string();
+            let error = define(&schema).unwrap_err().to_string();
             assert!(error.contains(message), "{error}");
         }
     }

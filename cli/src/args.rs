@@ -6,6 +6,8 @@ use std::time::{Duration, SystemTime};
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
 use es2::AsOf;
 
+use crate::layout::{Change, PartitionArgs, index};
+
 /// Transactions and analytics on one copy of the data.
 #[derive(Parser)]
 #[command(name = "es2", version, after_help = "Try: es2 demo")]
@@ -74,15 +76,32 @@ pub enum Command {
     /// Verify every file
     Check(DbArg),
     /// Create a database, or change its settings
-    Init {
+    Init(InitArgs),
+    /// Change a table while it is in use, empty it, or drop it
+    Alter {
+        #[command(flatten)]
+        table: TableArgs,
+        #[command(subcommand)]
+        change: Change,
+    },
+    /// Copy the database while it is in use; a later backup to the same place copies only what is new
+    Backup {
         #[command(flatten)]
         db: DbArg,
-        /// How far back reads may go [at first: 15m]
-        #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
-        retention: Option<Duration>,
-        /// How long an epoch lasts [at first: 1s]
-        #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
-        epoch: Option<Duration>,
+        /// A folder, or an hdfs://, s3:// or file:// URL
+        #[arg(value_name = "DEST", value_hint = ValueHint::DirPath)]
+        destination: PathBuf,
+    },
+    /// Make a new database from a backup
+    Restore {
+        /// The backup's folder or URL
+        #[arg(value_name = "SOURCE", value_hint = ValueHint::DirPath)]
+        source: PathBuf,
+        /// The new database's folder
+        #[arg(value_name = "DB", value_hint = ValueHint::DirPath)]
+        folder: PathBuf,
+        #[command(flatten)]
+        store: StoreArgs,
     },
     /// Import a made-up shop, then run transactions beside snapshot scans
     Demo,
@@ -95,9 +114,39 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct DbArg {
-    /// The database's folder
+    /// The database's folder; for reading, also a store's URL
     #[arg(value_name = "DB", value_hint = ValueHint::DirPath)]
     pub folder: PathBuf,
+}
+
+#[derive(Args)]
+pub struct StoreArgs {
+    /// Keep the tables at an hdfs://, s3:// or file:// URL, and in the folder only the log and a cache
+    #[arg(long, value_name = "URL")]
+    pub store: Option<String>,
+    /// The most that the folder keeps of a remote store's files [at first: 10GiB]
+    #[arg(long, value_name = "SIZE", value_parser = size_bytes)]
+    pub disk_cache: Option<u64>,
+}
+
+#[derive(Args)]
+pub struct InitArgs {
+    #[command(flatten)]
+    pub db: DbArg,
+    #[command(flatten)]
+    pub store: StoreArgs,
+    /// Take over a store whose log is gone, and lose the commits since its last checkpoint
+    #[arg(long, requires = "store")]
+    pub force: bool,
+    /// How far back reads may go [at first: 15m]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    pub retention: Option<Duration>,
+    /// How long an epoch lasts [at first: 1s]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    pub epoch: Option<Duration>,
+    /// How long a commit may stay in the log alone [at first: 30s]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    pub checkpoint_interval: Option<Duration>,
 }
 
 #[derive(Args)]
@@ -105,7 +154,7 @@ pub struct TableArgs {
     #[command(flatten)]
     pub db: DbArg,
     /// The table
-    #[arg(value_name = "TABLE")]
+    #[arg(id = "table_name", value_name = "TABLE")]
     pub name: String,
 }
 
@@ -141,9 +190,25 @@ pub struct ScanArgs {
     /// Read the past: an epoch, or a time such as 2026-05-31T14:30:00Z (UTC if it has no zone)
     #[arg(long, value_name = "EPOCH|TIME", value_parser = moment)]
     pub as_of: Option<AsOf>,
+    /// How to find the rows, which are the same on every path
+    #[arg(long, default_value = "auto")]
+    pub path: Path,
+    /// Run the scan, and print its plan in place of its rows
+    #[arg(long)]
+    pub explain: bool,
     /// Print the time that the scan took on standard error
     #[arg(long)]
     pub timing: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Path {
+    /// As the optimizer finds cheapest
+    Auto,
+    /// With no index
+    Scan,
+    /// Through indexes wherever one can serve
+    Index,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -169,6 +234,14 @@ pub struct ImportArgs {
     /// The key of a new table [default: a hidden one]
     #[arg(long, value_delimiter = ',', value_name = "A,B")]
     pub key: Vec<String>,
+    #[command(flatten)]
+    pub partitions: PartitionArgs,
+    /// Store these groups of a new table's columns in files of their own
+    #[arg(long, value_name = "A,B; C")]
+    pub column_groups: Option<String>,
+    /// Index a new table, as in kd:x,y; the kinds are hash, btree, kd and bitmap. It may be repeated
+    #[arg(long, value_name = "KIND:A,B", value_parser = index)]
+    pub index: Vec<es2::Index>,
     /// What becomes of the rows that the table has
     #[arg(long, default_value = "append")]
     pub mode: Mode,

@@ -5,14 +5,15 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use clap::CommandFactory;
-use es2::blocking::{Db, ScanBuilder};
-use es2::{CsvOptions, Import, ImportMode, Key, Options, Value};
+use es2::blocking::{Db, ScanBuilder, Table};
+use es2::{AccessPath, CsvOptions, Import, ImportMode, Key, Options, Value};
 use es2_types::{err, excerpt};
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 
-use crate::args::{Cli, Command, DbArg, Format, ImportArgs, Mode, Rows, ScanArgs};
+use crate::args::{self, Cli, Command, DbArg, Format, ImportArgs, Mode, Rows, ScanArgs};
+use crate::layout::{self, Change};
 use crate::print::{self, Printer, counted};
-use crate::{Outcome, demo, describe, json_rows, tell};
+use crate::{Outcome, demo, describe, explain, json_rows, stores, tell};
 
 pub fn run(cli: Cli) -> Outcome {
     let options = cli.memory.into_iter().fold(Options::new(), Options::memory_bytes);
@@ -41,11 +42,10 @@ pub fn run(cli: Cli) -> Outcome {
         }
         Command::Compact { db, discard_history } => compact(write(&db)?, discard_history),
         Command::Check(db) => check(&read(&db)?),
-        Command::Init { db, retention, epoch } => {
-            let options =
-                epoch.into_iter().fold(retention.into_iter().fold(options, Options::retention), Options::epoch_length);
-            done(Db::open_with(&db.folder, options)?, format!("{} is ready", db.folder.display()))
-        }
+        Command::Init(args) => stores::init(args, options),
+        Command::Alter { table, change } => alter(write(&table.db)?, &table.name, change),
+        Command::Backup { db, destination } => stores::backup(&read(&db)?, &destination),
+        Command::Restore { source, folder, store } => stores::restore(&source, &folder, store, options),
         Command::Demo => demo::run(options),
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -56,7 +56,7 @@ pub fn run(cli: Cli) -> Outcome {
 }
 
 /// Reports a write. It is stored whether or not closing succeeds, so the command has not failed.
-fn done(db: Db, report: String) -> Outcome {
+pub fn done(db: Db, report: String) -> Outcome {
     tell(report);
     if let Err(error) = db.close() {
         tell(format_args!("warning: {error}"));
@@ -102,7 +102,10 @@ fn import(args: ImportArgs, options: Options) -> Outcome {
         .columns(args.columns)
         .mode(mode)
         .csv(csv);
-    let import = args.table.into_iter().fold(import, Import::table);
+    let import = args.partitions.partitioning()?.into_iter().fold(import, Import::partition_by);
+    let import =
+        args.column_groups.as_deref().map(layout::column_groups).into_iter().fold(import, Import::column_groups);
+    let import = args.table.into_iter().fold(args.index.into_iter().fold(import, Import::index), Import::table);
     let import =
         args.condition.map(|condition| condition.parse()).transpose()?.into_iter().fold(import, Import::filter);
 
@@ -147,7 +150,14 @@ fn scan(db: &Db, args: ScanArgs, format: Option<Format>) -> Outcome {
     let scan =
         args.condition.map(|condition| condition.parse()).transpose()?.into_iter().fold(scan, ScanBuilder::filter);
     let scan = args.as_of.into_iter().fold(args.limit.into_iter().fold(scan, ScanBuilder::limit), ScanBuilder::as_of);
-    if args.count {
+    let scan = scan.path(match args.path {
+        args::Path::Auto => AccessPath::Auto,
+        args::Path::Scan => AccessPath::Scan,
+        args::Path::Index => AccessPath::Index,
+    });
+    if args.explain {
+        explain::print(&if args.count { scan.explain_count() } else { scan.explain() }?, format)?;
+    } else if args.count {
         writeln!(io::stdout(), "{}", scan.count()?)?;
     } else {
         print_scan(scan, format)?;
@@ -165,6 +175,28 @@ fn print_scan(scan: ScanBuilder, format: Option<Format>) -> Outcome {
         printer.print(&batch)?;
     }
     printer.finish()
+}
+
+fn alter(db: Db, table: &str, change: Change) -> Outcome {
+    let report = match change {
+        Change::Truncate => format!("deleted {}", counted(db.truncate_table(table)?, "row")),
+        Change::Drop => db.drop_table(table).map(|()| format!("dropped table {}", excerpt(table)))?,
+        change => {
+            let handle = db.table(table)?;
+            db.alter_table(table, change.alter()?)?;
+            let indexes = |table: &Table| {
+                table.schema().indexes().iter().filter_map(|it| it.name().map(excerpt)).collect::<Vec<_>>()
+            };
+            // After a rename there is no such table, and no index has come or gone.
+            let (before, after) = (indexes(&handle), indexes(&db.table(table).unwrap_or(handle)));
+            let added =
+                after.iter().filter(|name| !before.contains(name)).map(|name| format!("; added the index {name}"));
+            let dropped =
+                before.iter().filter(|name| !after.contains(name)).map(|name| format!("; dropped the index {name}"));
+            format!("altered table {}{}", excerpt(table), added.chain(dropped).collect::<String>())
+        }
+    };
+    done(db, report)
 }
 
 fn compact(db: Db, discard_history: bool) -> Outcome {

@@ -3,8 +3,8 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use es2::{Description, TableInfo, Type, Value};
-use humantime::format_duration;
+use es2::{Description, Partitioning, TableInfo, Type, Value};
+use humantime::{format_duration, format_rfc3339_micros};
 use indicatif::HumanBytes;
 
 use crate::Outcome;
@@ -24,6 +24,16 @@ pub fn print(description: &Description, format: Option<Format>) -> Outcome {
         format_duration(*retention),
         format_duration(*epoch_length)
     )?;
+    if let Some(url) = &description.store {
+        writeln!(out, "store: {}", printable(url))?;
+    }
+    let checkpointed =
+        description.checkpointed.map_or("none yet".into(), |it| format!("up to {}", format_rfc3339_micros(it)));
+    writeln!(
+        out,
+        "checkpoint: {checkpointed}, and within {} of a commit",
+        format_duration(description.checkpoint_interval)
+    )?;
     for snapshot in snapshots {
         let what =
             snapshot.table.as_ref().map_or("a transaction".into(), |table| format!("a scan of {}", printable(table)));
@@ -40,16 +50,35 @@ fn print_table(out: &mut impl Write, table: &TableInfo) -> io::Result<()> {
         if schema.key_columns().is_empty() { "hidden".into() } else { printable(&schema.key_columns().join(", ")) };
     writeln!(out, "key: {key}{}", if schema.is_auto_increment() { " (auto-increment)" } else { "" })?;
     for (column, value) in schema.defaults() {
-        writeln!(out, "default: {} = {}", printable(column), printable(&value.to_string()))?;
+        let shown =
+            if let Value::Text(text) = value { format!("'{}'", text.replace('\'', "''")) } else { value.to_string() };
+        writeln!(out, "default: {} = {}", printable(column), printable(&shown))?;
     }
     for condition in schema.checks() {
         writeln!(out, "check: {}", printable(condition))?;
     }
+    if !schema.groups().is_empty() {
+        let named: Vec<_> = schema.groups().iter().map(|group| group.join(", ")).collect();
+        let is_rest = |column: &es2::Column| {
+            !schema.groups().iter().flatten().chain(schema.key_columns()).any(|it| it == column.name())
+        };
+        let rest = if schema.columns().iter().any(is_rest) { "; and the others" } else { "" };
+        writeln!(out, "column groups: {}{rest}", printable(&named.join("; ")))?;
+    }
     let (segments, dead) = (counted(table.segments, "segment"), counted(table.dead_rows, "dead row"));
     let [files, history, cache] = [table.file_bytes, table.history_bytes, table.write_cache_bytes].map(HumanBytes);
-    writeln!(out, "size: {files} in {segments} with {dead}, {history} of history, {cache} in the write cache\n")?;
-    let mut grid =
-        Grid::new(["column", "type", "nulls", "min", "max"].into_iter(), vec![false, false, true, false, false]);
+    writeln!(out, "size: {files} in {segments} with {dead}, {history} of history, {cache} in the write cache")?;
+    writeln!(out, "reads: {}, {}", counted(table.gets, "get"), counted(table.scans, "scan"))?;
+    for (index, info) in schema.indexes().iter().zip(&table.indexes) {
+        let (unique, included) = (if index.is_unique() { "unique " } else { "" }, index.included().join(", "));
+        let included = if included.is_empty() { included } else { format!(" including {included}") };
+        let (name, columns) = (index.name().unwrap_or_default(), index.columns().join(", "));
+        let shape = printable(&format!("{name}: {unique}{}({columns}){included}", index.kind()));
+        writeln!(out, "index {shape}; {}, used by {}", HumanBytes(info.file_bytes), counted(info.uses, "scan"))?;
+    }
+    writeln!(out)?;
+    let header = ["column", "type", "nulls", "distinct", "min", "max"];
+    let mut grid = Grid::new(header.into_iter(), vec![false, false, true, true, false, false]);
     for (column, statistics) in schema.columns().iter().zip(&table.columns) {
         let ty = format!("{}{}", column.data_type(), if column.is_nullable() { "" } else { " NOT NULL" });
         grid.push(
@@ -58,10 +87,34 @@ fn print_table(out: &mut impl Write, table: &TableInfo) -> io::Result<()> {
                 column.name().into(),
                 ty,
                 statistics.nulls.to_string(),
+                format!("~{}", statistics.distinct),
                 statistics.min.to_string(),
                 statistics.max.to_string(),
             ],
         )?;
+    }
+    grid.finish(out)?;
+    print_partitions(out, table)
+}
+
+fn print_partitions(out: &mut impl Write, table: &TableInfo) -> io::Result<()> {
+    let (kind, columns, bounds) = match table.schema.partitioning() {
+        Partitioning::Hash { columns, .. } => ("hash", columns, &[][..]),
+        Partitioning::Range { columns, bounds, .. } => ("range", columns, &bounds[..]),
+        _ => return Ok(()),
+    };
+    let others = printable(&table.collocated_with.join(", "));
+    let others = if others.is_empty() { others } else { format!(", collocated with {others}") };
+    writeln!(out, "\npartitions: {} by {kind}({}){others}\n", table.partitions.len(), printable(&columns.join(", ")))?;
+    let header = ["partition", "rows", "size", "from"].into_iter().take(if kind == "range" { 4 } else { 3 });
+    let mut grid = Grid::new(header.clone(), header.clone().map(|name| name != "from").collect());
+    for (number, partition) in table.partitions.iter().enumerate() {
+        let bound =
+            number.checked_sub(1).and_then(|index| bounds.get(index)).into_iter().flat_map(|bound| bound.values());
+        let bound = bound.map(Value::to_string).collect::<Vec<_>>().join(", ");
+        let cells =
+            [number.to_string(), partition.rows.to_string(), HumanBytes(partition.file_bytes).to_string(), bound];
+        grid.push(out, cells.into_iter().take(header.len()))?;
     }
     grid.finish(out)
 }
@@ -81,12 +134,17 @@ fn print_rows(description: &Description, format: Option<Format>) -> Outcome {
         ("rows", BigInt),
         ("bytes", BigInt),
         ("epoch", BigInt),
+        ("distinct", BigInt),
+        ("indexes", Text),
     ];
     let text = |bound: &Value| Value::from((!bound.is_null()).then(|| bound.to_string()));
     let mut rows = Vec::new();
     for table in &description.tables {
         for (column, statistics) in table.schema.columns().iter().zip(&table.columns) {
             let key_position = table.schema.key_columns().iter().position(|name| name == column.name());
+            let indexes =
+                table.schema.indexes().iter().filter(|index| index.columns().iter().any(|name| name == column.name()));
+            let indexes: Vec<_> = indexes.filter_map(es2::Index::name).collect();
             rows.push(vec![
                 (&table.name).into(),
                 column.name().into(),
@@ -99,6 +157,8 @@ fn print_rows(description: &Description, format: Option<Format>) -> Outcome {
                 table.rows.into(),
                 table.file_bytes.into(),
                 description.epoch.into(),
+                statistics.distinct.into(),
+                Value::from((!indexes.is_empty()).then(|| indexes.join(", "))),
             ]);
         }
     }

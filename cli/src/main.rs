@@ -4,8 +4,11 @@ mod args;
 mod commands;
 mod demo;
 mod describe;
+mod explain;
 mod json_rows;
+mod layout;
 mod print;
+mod stores;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use es2_catalog::TableDef;
+use es2_catalog::{Alter, TableDef};
 use es2_storage::Store;
 use es2_types::expr::Predicate;
 use es2_types::{Error, Result, Schema, Type, err, excerpt, names};
@@ -151,6 +151,38 @@ impl<'a> Layout<'a> {
         Error::new(error.kind(), format!("{error}{}", reasons.take(5).collect::<String>()))
     }
 
+    /// Fails if the table, which exists, has another layout than the one asked for. Its bounds may have moved.
+    fn check_layout(&self, store: &Store, def: &TableDef) -> Result<()> {
+        let Request { partitioning, groups, indexes, .. } = self.request;
+        for index in indexes {
+            let columns = index.columns().iter().map(|name| def.column(name)).collect::<Result<Vec<_>>>()?;
+            let included = index.included().iter().map(|name| def.column(name)).collect::<Result<Vec<_>>>()?;
+            let mut alike = def.indexes.iter().filter(|own| own.kind == index.kind() && own.columns == columns);
+            if !alike
+                .any(|own| (own.is_unique || !index.is_unique()) && included.iter().all(|it| own.covered.contains(it)))
+            {
+                let wanted = format!("{}:{}", index.kind(), index.columns().join(","));
+                return Err(def.locate(err!(
+                    InvalidInput,
+                    "it exists without the index {}; leave that out, or add it with alter",
+                    excerpt(&wanted)
+                )));
+            }
+        }
+        let alter = groups.iter().fold(Alter::new(), Alter::column_groups);
+        let wanted = store.preview(def, &partitioning.iter().cloned().fold(alter, Alter::partition_by))?;
+        let partitioners = def.partitioner.as_ref().zip(wanted.partitioner.as_ref());
+        let is_alike =
+            partitioners.map_or(def.schema.partitioning() == wanted.schema.partitioning(), |(a, b)| a.has_places_of(b));
+        if is_alike && def.groups.columns == wanted.groups.columns {
+            return Ok(());
+        }
+        Err(def.locate(err!(
+            InvalidInput,
+            "it exists with other partitions or column groups; leave them out, or alter it"
+        )))
+    }
+
     pub fn plan(&self, store: &Store, decided: &[Option<Type>]) -> Result<Plan> {
         let types: Vec<_> = decided.iter().map(|ty| ty.unwrap_or(Type::Text)).collect();
         let schema_of = |fields: &mut dyn Iterator<Item = usize>| {
@@ -160,8 +192,18 @@ impl<'a> Layout<'a> {
         let imported = || self.order.iter().copied().filter(|&index| decided[index].is_some());
         let def = match &self.existing {
             Some(def) => def.clone(),
-            None => store.define(&self.table, &schema_of(&mut imported()).key(&self.request.key)).map_err(in_file)?,
+            None => {
+                let Request { key, partitioning, groups, indexes, .. } = self.request;
+                let schema = schema_of(&mut imported()).key(key).column_groups(groups.iter().flatten());
+                let schema = indexes.iter().cloned().fold(schema, Schema::index);
+                store
+                    .define(&self.table, &schema.partition_by(partitioning.clone().unwrap_or_default()))
+                    .map_err(in_file)?
+            }
         };
+        if self.existing.is_some() {
+            self.check_layout(store, &def)?;
+        }
         let mut sources = vec![None; def.types.len()];
         for index in imported() {
             if sources[def.column(&self.fields[index].name).map_err(in_file)?].replace(index).is_some() {

@@ -12,7 +12,6 @@ mod layout;
 mod load;
 mod manager;
 mod request;
-mod sorter;
 mod source;
 
 pub use manager::Importer;

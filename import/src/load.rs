@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 
-use es2_storage::{Refusal, Segment, Store};
+use es2_storage::{Refusal, Segment, Sorter, Store};
 use es2_types::coerce::shown;
 use es2_types::{Error, ErrorKind, Result, err, excerpt};
 use parking_lot::Mutex;
@@ -17,7 +17,6 @@ use crate::csv::{Block, Chunk, Splitter};
 use crate::feed::{Feed, Meter, Sizing, Worker};
 use crate::infer::Profile;
 use crate::layout::{Layout, Plan};
-use crate::sorter::Sorter;
 
 const SAMPLE_BYTES: usize = 1 << 20;
 
@@ -222,7 +221,7 @@ struct Loader<'a> {
     doubt: &'a Doubt,
     converter: Converter<'a>,
     /// `None` once it only looks.
-    output: Option<(&'a Plan, Sorter<'a>)>,
+    output: Option<(&'a Plan, Sorter)>,
     next_key: i64,
 }
 
@@ -230,7 +229,7 @@ impl<'a> Loader<'a> {
     /// Runs a step of loading, and tells whether it succeeded.
     fn step(
         &mut self,
-        work: impl FnOnce(&mut Converter<'a>, &'a Plan, &mut Sorter<'a>) -> Result<(), Refusal>,
+        work: impl FnOnce(&mut Converter<'a>, &'a Plan, &mut Sorter) -> Result<(), Refusal>,
     ) -> Result<bool, Refusal> {
         let Some((plan, sorter)) = &mut self.output else { return Ok(false) };
         let Err(refusal) = work(&mut self.converter, plan, sorter) else { return Ok(true) };
@@ -257,7 +256,10 @@ impl Worker for Loader<'_> {
     fn block(&mut self, file: usize, block: &Block<'_>) -> Result<(), Refusal> {
         let first_key = self.next_key;
         self.next_key = first_key.saturating_add(block.lines.len() as i64);
-        if !self.step(|converter, plan, sorter| sorter.push(converter.convert(plan, file, block, first_key)?))? {
+        if !self.step(|converter, plan, sorter| {
+            let rows = converter.convert(plan, file, block, first_key)?;
+            sorter.push(rows.columns, rows.keys)
+        })? {
             self.converter.observe(file, block);
         }
         Ok(())

@@ -53,7 +53,7 @@ impl Importer {
             notices.extend(loaded.notices);
         }
         request.go_on()?;
-        let removed = db.ltm.apply(changes).map_err(|refusal| {
+        let removed = db.store.apply(changes, &db.ltm).map_err(|refusal| {
             let table = match refusal {
                 Refusal::Failed(error) => return error,
                 Refusal::Duplicate { table, .. } | Refusal::Exists { table, .. } => table,

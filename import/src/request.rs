@@ -1,7 +1,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use es2_types::Expr;
+use es2_types::{Expr, Index, Partitioning};
 
 /// What an import does with the rows that a table has already.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -74,6 +74,12 @@ pub struct Request {
     pub table: Option<String>,
     /// The key of a new table.
     pub key: Vec<String>,
+    /// How a new table is partitioned.
+    pub partitioning: Option<Partitioning>,
+    /// The column groups of a new table.
+    pub groups: Option<Vec<Vec<String>>>,
+    /// The indexes of a new table.
+    pub indexes: Vec<Index>,
     /// What becomes of rows that are there.
     pub mode: ImportMode,
     /// The columns to take; none for all.

@@ -1,4 +1,4 @@
-//! The threads that flush, compact and collect.
+//! The threads that flush, compact, collect, and look whether the store has another writer.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,10 +9,11 @@ use es2_types::{Error, Result, err};
 use parking_lot::{Condvar, Mutex};
 
 use crate::Store;
+use crate::compaction::Goal;
 use crate::store::Inner;
 
 const TICK: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(crate) struct Signal {
@@ -39,13 +40,16 @@ impl Signal {
 pub(crate) struct Signals {
     pub flush: Signal,
     pub compact: Signal,
+    pub look: Signal,
     collect: Signal,
+    /// Closing is near, so no commit waits for the store any more.
+    pub is_hurried: AtomicBool,
     stopped: AtomicBool,
 }
 
 impl Signals {
-    fn all(&self) -> [&Signal; 3] {
-        [&self.flush, &self.compact, &self.collect]
+    fn all(&self) -> [&Signal; 4] {
+        [&self.flush, &self.compact, &self.look, &self.collect]
     }
 
     pub fn stop(&self) {
@@ -68,9 +72,15 @@ impl Store {
 type Work = fn(&Inner) -> Result<()>;
 
 pub(crate) fn start(inner: &Arc<Inner>, threads: &mut Vec<JoinHandle<()>>) -> Result<()> {
-    let jobs: [(&str, Work); 3] = [("es2-flush", flush), ("es2-compact", compact), ("es2-collect", Inner::collect)];
-    // A reader has nothing to do but end snapshots that grow too old.
-    for (index, (name, work)) in jobs.into_iter().enumerate().skip(if inner.context.read_only { 2 } else { 0 }) {
+    let (writes, is_shared) = (!inner.context.read_only, inner.context.is_shared());
+    let jobs: [(&str, Work, bool); 4] = [
+        ("es2-flush", flush, writes),
+        ("es2-compact", compact, writes),
+        ("es2-fence", Inner::look_if_due, writes && is_shared),
+        // A reader too has to end snapshots that grow too old.
+        ("es2-collect", Inner::collect, true),
+    ];
+    for (index, (name, work, _)) in jobs.into_iter().enumerate().filter(|(_, job)| job.2) {
         let inner = inner.clone();
         let thread = Builder::new().name(name.into()).spawn(move || repeat(&inner, inner.signals.all()[index], work));
         threads.push(thread.map_err(|error| err!(Unavailable, "cannot start a thread: {error}"))?);
@@ -93,15 +103,18 @@ fn repeat(inner: &Inner, signal: &Signal, work: Work) {
 
 fn flush(inner: &Inner) -> Result<()> {
     let least_bytes = inner.context.config.write_cache_bytes / 2;
-    let is_due =
-        || inner.active_bytes.load(Ordering::Acquire) >= least_bytes.max(1) || inner.state().frozen_until.is_some();
+    let is_due = || {
+        inner.active_bytes.load(Ordering::Acquire) >= least_bytes.max(1)
+            || inner.state().frozen_until.is_some()
+            || inner.is_in_doubt.load(Ordering::Acquire)
+    };
     while is_due() && !inner.signals.is_stopped() {
         inner.checkpoint(least_bytes)?;
     }
-    Ok(())
+    if inner.is_checkpoint_due() && !inner.signals.is_stopped() { inner.checkpoint(0) } else { Ok(()) }
 }
 
 fn compact(inner: &Inner) -> Result<()> {
-    while !inner.signals.is_stopped() && inner.compact_step()? {}
+    while !inner.signals.is_stopped() && inner.compact_step(Goal::Any)? {}
     Ok(())
 }

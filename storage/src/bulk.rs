@@ -1,21 +1,20 @@
-//! Changes that bypass the log: creating a table, importing segments, deleting very many rows.
-//! Their one timestamped record is a manifest.
+//! Changes of rows that bypass the log: creating a table, importing segments, deleting very many rows.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use es2_catalog::{TableDef, TableId};
 use es2_types::expr::Predicate;
-use es2_types::{Error, ErrorKind, Result, Schema, err, excerpt};
+use es2_types::{Error, ErrorKind, Result, Schema, err};
 use roaring::RoaringBitmap;
 
-use crate::compaction::{merge, overlapping};
+use crate::bulk_commit::{BulkCommit, Caches};
 use crate::deletions::Deaths;
 use crate::files::FileId;
+use crate::indexing::{build_indexes, check_unique};
+use crate::members::{Member, NewRuns};
 use crate::scan::SegmentRows;
-use crate::segment::Times;
-use crate::state::Member;
-use crate::{ScanSpec, Segment, SegmentWriter, Store, TableState, Timestamp};
+use crate::{Gate, ScanSpec, Segment, Store, TableState, Timestamp};
 
 /// Why rows cannot be loaded.
 #[derive(Debug)]
@@ -72,26 +71,26 @@ pub enum Removal {
 pub struct TableChange {
     def: Arc<TableDef>,
     is_new: bool,
-    added: Vec<Arc<Segment>>,
+    added: Vec<Member>,
     removal: Removal,
     /// For each segment looked at so far, the positions that the change hits. Segments never change, so this holds.
     hit: HashMap<FileId, RoaringBitmap>,
 }
 
 impl TableChange {
-    /// Creates the table, if it `is_new`; deletes rows; and adds segments, whose key ranges must be apart.
+    /// Creates the table, if it `is_new`; deletes rows; and adds segments, as [`Store::sort`] gives them.
     pub fn new(def: Arc<TableDef>, is_new: bool, added: Vec<Arc<Segment>>, removal: Removal) -> Self {
-        Self { def, is_new, added, removal, hit: HashMap::new() }
+        Self { def, is_new, added: added.into_iter().map(Member::unplaced).collect(), removal, hit: HashMap::new() }
     }
 
-    /// The table.
-    pub fn table(&self) -> TableId {
-        self.def.id
-    }
-
-    /// Does the reading that [`Store::apply`] would do for the table's present segments, without holding anyone up.
-    pub fn prepare(&mut self, store: &Store) -> Result<()> {
-        let members = store.inner.state().tables.get(&self.def.id).map(|table| table.members.to_vec());
+    /// Indexes the new segments, and does the reading for the table's present segments, without holding anyone up.
+    fn prepare(&mut self, store: &Store) -> Result<()> {
+        let context = &store.inner.context;
+        let segments = self.added.drain(..).map(|member| member.segment).collect();
+        self.added = NewRuns::default().place(context, segments, Default::default());
+        build_indexes(context, &mut self.added, context.config.threads)?;
+        check_unique(context, &self.def, &self.def.indexes, &self.added, &[])?;
+        let members = store.inner.state().unaltered(&self.def).ok().map(|table| table.members.to_vec());
         members.iter().flatten().try_for_each(|member| match self.live_hits(member) {
             // The condition may have failed on a row that a write cache hides. `apply` tries again without those.
             Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
@@ -106,9 +105,9 @@ impl TableChange {
                 Removal::All => member.positions_except(&member.dead),
                 Removal::Where(predicate) => matching(member, predicate)?,
                 Removal::Nothing | Removal::SameKeys => {
-                    let mut added = self.added.iter().filter(|added| added.overlaps(&member.segment));
-                    added.try_fold(RoaringBitmap::new(), |all, added| {
-                        shared_keys(&member.segment, added).map(|it| all | it)
+                    let existing = member.segment.under(&self.def);
+                    self.added.iter().try_fold(RoaringBitmap::new(), |all, added| {
+                        shared_keys(&existing, &added.segment).map(|it| all | it)
                     })?
                 }
             };
@@ -124,16 +123,34 @@ impl TableChange {
             let positions = self.live_hits(member)?;
             let Some(first) = positions.min() else { continue };
             if matches!(self.removal, Removal::Nothing) {
-                let keys = member.segment.read_keys(&*member.segment.open()?, first..first + 1)?;
-                return Err(Refusal::Exists { table: self.def.id, key: keys.get(0).to_vec() });
+                return Err(Refusal::Exists { table: self.def.id, key: member.segment.key_at(first)? });
             }
             doomed.insert(member.segment.id(), positions);
         }
+        self.check_indexes(table, &doomed)?;
         Ok(doomed)
+    }
+
+    /// The table may have gained indexes since the change was prepared.
+    fn check_indexes(&mut self, table: &TableState, doomed: &BTreeMap<FileId, RoaringBitmap>) -> Result<()> {
+        let Some(context) = self.added.first().map(|added| added.segment.files[0].context.clone()) else {
+            return Ok(());
+        };
+        self.added = self.added.iter().map(|added| added.under(&table.def)).collect();
+        build_indexes(&context, &mut self.added, context.config.threads)?;
+        let surviving = |member: &Member| match doomed.get(&member.segment.id()) {
+            Some(positions) => Member { dead: Arc::new(&*member.dead | positions), ..member.clone() },
+            None => member.clone(),
+        };
+        let old: Vec<_> = table.members.iter().map(surviving).collect();
+        let is_alone = old.iter().all(|member| member.live_rows() == 0);
+        let unchecked =
+            table.def.indexes.iter().filter(|index| !is_alone || self.def.indexes.iter().all(|own| own.id != index.id));
+        check_unique(&context, &table.def, unchecked, &self.added, &old)
     }
 }
 
-fn matching(member: &Member, predicate: &Predicate) -> Result<RoaringBitmap> {
+pub(crate) fn matching(member: &Member, predicate: &Predicate) -> Result<RoaringBitmap> {
     let mut rows = SegmentRows::new(member, member.dead.clone(), Timestamp::END);
     let (spec, mut positions) =
         (ScanSpec { columns: Vec::new(), predicate: Some(predicate.clone()) }, RoaringBitmap::new());
@@ -146,12 +163,15 @@ fn matching(member: &Member, predicate: &Predicate) -> Result<RoaringBitmap> {
 }
 
 /// The positions in `existing` of the keys that `added` has too. The smaller is read, and looked up in the larger.
-fn shared_keys(existing: &Segment, added: &Segment) -> Result<RoaringBitmap> {
-    let reads_existing = existing.rows() <= added.rows();
+pub(crate) fn shared_keys(existing: &Arc<Segment>, added: &Arc<Segment>) -> Result<RoaringBitmap> {
+    let (reads_existing, mut positions) = (existing.rows() <= added.rows(), RoaringBitmap::new());
+    if !existing.may_share_keys(added) {
+        return Ok(positions);
+    }
     let (smaller, larger) = if reads_existing { (existing, added) } else { (added, existing) };
-    let (file, mut probe, mut positions) = (smaller.open()?, larger.probe(), RoaringBitmap::new());
-    for group in &file.directory.groups {
-        for (key, own) in smaller.read_keys(&file, group.rows.clone())?.iter().zip(group.rows.clone()) {
+    let (reader, mut probe) = (smaller.open([])?, larger.probe(0));
+    for group in &reader.directory().groups {
+        for (key, own) in reader.read_keys(group.rows.clone())?.iter().zip(group.rows.clone()) {
             positions.extend(probe.position(key)?.map(|other| if reads_existing { own } else { other }));
         }
     }
@@ -161,106 +181,58 @@ fn shared_keys(existing: &Segment, added: &Segment) -> Result<RoaringBitmap> {
 impl Store {
     /// Defines a table. It exists once a [`TableChange`] has created it.
     pub fn define(&self, name: &str, schema: &Schema) -> Result<Arc<TableDef>> {
-        Ok(Arc::new(TableDef::new(TableId(self.inner.context.new_id()), name, schema)?))
+        TableDef::new(name, schema, &*self.inner).map(Arc::new)
     }
 
-    /// Starts segments for a [`TableChange`].
-    pub fn segment_writer(&self, def: &Arc<TableDef>) -> SegmentWriter {
-        SegmentWriter::new(&self.inner.context, def, Times::None)
+    /// Commits the changes as one, and returns how many rows each deleted.
+    pub fn apply(&self, mut changes: Vec<TableChange>, gate: &impl Gate) -> Result<Vec<u64>, Refusal> {
+        self.check_writable()?;
+        changes.iter_mut().try_for_each(|change| change.prepare(self))?;
+        let tables: Vec<_> = changes.iter().map(|change| change.def.id).collect();
+        let outcome = gate.holding(&tables, || self.apply_held(changes, gate));
+        self.inner.bound_runs();
+        outcome
     }
 
-    /// Merges those of the segments that overlap. `go_on` is told of rows as they are done, and may cancel it.
-    pub fn sort(
-        &self,
-        segments: Vec<Arc<Segment>>,
-        go_on: &dyn Fn(usize) -> Result<()>,
-    ) -> Result<Vec<Arc<Segment>>, Refusal> {
-        let members = segments.into_iter().map(|it| Member::new(it, 0, Timestamp::default(), Timestamp::default()));
-        // Many short files must not become as many segments, so neighbours that are tiny are merged too.
-        let is_tiny = |members: &[Member]| {
-            members.iter().all(|it| it.segment.meta.decoded_bytes < self.config().segment_bytes as u64 / 1024)
-        };
-        let (mut groups, mut sorted) = (Vec::<Vec<Member>>::new(), Vec::new());
-        for cluster in overlapping(members.collect()) {
-            match groups.last_mut() {
-                Some(group) if is_tiny(&group[group.len() - 1..]) && is_tiny(&cluster) => group.extend(cluster),
-                _ => groups.push(cluster),
-            }
-        }
-        for group in groups {
-            match &group[..] {
-                [first, _, ..] => {
-                    sorted.extend(merge(&self.inner.context, &first.segment.def.clone(), group, Times::None, go_on)?)
-                }
-                _ => sorted.extend(group.into_iter().map(|member| member.segment)),
-            }
-        }
-        Ok(sorted)
-    }
-
-    /// Commits the changes as one, and returns how many rows each deleted. The caller keeps other commits away from
-    /// these tables meanwhile. `stamp` gives a timestamp later than its argument.
-    pub fn apply(
-        &self,
-        mut changes: Vec<TableChange>,
-        stamp: impl FnOnce(Timestamp) -> Timestamp,
-    ) -> Result<Vec<u64>, Refusal> {
-        let (inner, context) = (&self.inner, &self.inner.context);
-        let mut publisher = inner.publisher()?;
-        // Segments must be older than the write caches, so these tables' caches must be empty.
-        let is_cached = |change: &TableChange| {
-            inner
-                .state()
-                .tables
-                .get(&change.def.id)
-                .is_some_and(|table| table.frozen.is_some() || !table.active.is_empty())
-        };
-        if changes.iter().any(is_cached) {
-            inner.checkpoint_with(&mut publisher, 0)?;
-        }
-        let mut next = (*inner.state()).clone();
-        let mut doomed = Vec::new();
+    fn apply_held(&self, mut changes: Vec<TableChange>, gate: &impl Gate) -> Result<Vec<u64>, Refusal> {
+        let context = &self.inner.context;
+        let has_no_rows = changes.iter().all(|change| change.is_new && change.added.is_empty());
+        let commit = BulkCommit::begin(&self.inner, if has_no_rows { Caches::Kept } else { Caches::Flushed })?;
+        let (state, mut doomed) = (commit.state(), Vec::new());
         for change in &mut changes {
-            if change.is_new {
-                if next.tables.values().any(|table| table.def.name == change.def.name) {
-                    return Err(err!(Constraint, "the table {} exists already", excerpt(&change.def.name)).into());
-                }
-                next.tables.insert(change.def.id, Arc::new(TableState::new(change.def.clone(), Timestamp::END)));
-            }
-            let table =
-                next.tables.get(&change.def.id).ok_or_else(|| change.def.locate(err!(NotFound, "it is gone")))?;
-            doomed.push(change.doomed(table)?);
+            doomed.push(match change.is_new {
+                true => state.check_name(&change.def).map(|()| BTreeMap::new())?,
+                false => change.doomed(state.unaltered(&change.def)?)?,
+            });
         }
+        drop(state);
         let removed: Vec<u64> = doomed.iter().map(|doomed| doomed.values().map(RoaringBitmap::len).sum()).collect();
-        if changes
-            .iter()
-            .zip(&removed)
-            .all(|(change, &removed)| !change.is_new && change.added.is_empty() && removed == 0)
+        if removed.iter().all(|&rows| rows == 0)
+            && changes.iter().all(|change| !change.is_new && change.added.is_empty())
         {
             return Ok(removed);
         }
-
-        // With the log held no commit is under way, so this one takes its place in the order of timestamps.
-        let mut log = inner.log()?;
-        next.horizon = next.horizon_at(context.env.clock.now());
-        let timestamp = stamp(inner.last_commit().max(next.horizon));
-        for (change, doomed) in changes.into_iter().zip(doomed) {
-            let Some(table) = next.tables.get_mut(&change.def.id) else { continue };
-            change.added.iter().for_each(|segment| table.note_key(&segment.meta.max_key));
-            let run = context.new_id();
-            let added = change.added.into_iter().map(|segment| Member::new(segment, run, timestamp, timestamp));
-            let deaths = doomed.into_iter().map(|(id, positions)| (id, Deaths::all_at(positions, timestamp))).collect();
-            let edited =
-                table.edited(context, table.members.iter().cloned().chain(added).collect(), &deaths, next.horizon)?;
-            *table =
-                Arc::new(TableState { created: table.created.min(timestamp), last_bulk_change: timestamp, ..edited });
-        }
-        publisher.commit(next, &mut log, timestamp)?;
+        commit.finish(gate, |next, timestamp| {
+            for (TableChange { def, is_new, added, .. }, doomed) in changes.into_iter().zip(doomed) {
+                let table =
+                    next.tables.entry(def.id).or_insert_with(|| Arc::new(TableState::new(def.clone(), timestamp)));
+                added.iter().for_each(|member| table.note_key(&member.segment.meta.max_key));
+                let added = added.into_iter().map(|member| Member { oldest: timestamp, newest: timestamp, ..member });
+                let deaths =
+                    doomed.into_iter().map(|(id, positions)| (id, Deaths::all_at(positions, timestamp))).collect();
+                let edited = table.edited(
+                    context,
+                    table.members.iter().cloned().chain(added).collect(),
+                    &deaths,
+                    next.horizon,
+                )?;
+                *table = Arc::new(TableState { last_bulk_change: timestamp, ..edited });
+                if is_new {
+                    next.redefine(def, true)?;
+                }
+            }
+            Ok(())
+        })?;
         Ok(removed)
-    }
-
-    /// Merges runs until no table has too many. Call it after [`Self::apply`], once other commits may go on.
-    pub fn bound_runs(&self) {
-        self.inner.bound_runs();
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use arrow::array::{ArrayRef, Int64Array};
 use es2_catalog::TableDef;
@@ -10,12 +11,13 @@ use es2_types::Result;
 
 use crate::context::Context;
 use crate::deletions::Deaths;
+use crate::indexing::build_indexes;
+use crate::members::{Member, NewRuns};
 use crate::publisher::Publisher;
-use crate::segment::Times;
-use crate::state::Member;
+use crate::segment::{PartitionWriter, SegmentWriter, Times};
 use crate::store::Inner;
 use crate::write_cache::CHUNK_VERSIONS;
-use crate::{SegmentWriter, TableState, Timestamp, Tuple, WriteCache, log, tuples_to_columns};
+use crate::{TableState, Timestamp, Tuple, WriteCache, tuples_to_columns};
 
 impl Inner {
     /// Checkpoints if the active write caches hold `least_bytes` or more.
@@ -38,7 +40,7 @@ impl Inner {
     fn freeze(&self) -> Result<()> {
         let mut log = self.log()?;
         let mut next = (*self.state()).clone();
-        next.frozen_until = Some(log.rotate()?);
+        next.frozen_until = Some((log.rotate()?, self.last_commit()));
         for table in next.tables.values_mut().filter(|table| !table.active.is_empty()) {
             let table = Arc::make_mut(table);
             table.frozen = Some(std::mem::take(&mut table.active));
@@ -50,20 +52,37 @@ impl Inner {
 
     fn flush_frozen(&self, publisher: &mut Publisher<'_>) -> Result<()> {
         let mut next = (*self.state()).clone();
-        let Some(mark) = next.frozen_until.take() else { return Ok(()) };
-        (next.log, next.horizon) = (mark, next.horizon_at(self.context.env.clock.now()));
+        let Some((mark, last_commit)) = next.frozen_until.take() else { return Ok(()) };
+        (next.log, next.checkpointed, next.horizon) =
+            (mark, last_commit, next.horizon_at(self.context.env.clock.now()));
         for table in next.tables.values_mut() {
             if let Some(cache) = &table.frozen {
                 *table = Arc::new(flush(&self.context, table, cache, next.horizon)?);
             }
         }
-        publisher.publish(next)?;
-        log::remove_before(&*self.context.env.local, mark);
-        Ok(())
+        publisher.publish(next)
+    }
+
+    /// Whether a commit has been in the log alone for the checkpoint interval.
+    pub(crate) fn is_checkpoint_due(&self) -> bool {
+        let (state, now) = (self.state(), self.context.env.clock.now());
+        let interval = Duration::from_millis(state.settings.checkpoint_interval_ms);
+        // A commit is ahead of a clock that has gone back.
+        state
+            .tables
+            .values()
+            .filter_map(|table| table.active.oldest())
+            .any(|time| now.since(time).max(time.since(now)) >= interval)
     }
 }
 
-fn flush(context: &Arc<Context>, table: &TableState, cache: &WriteCache, horizon: Timestamp) -> Result<TableState> {
+/// The table with the rows of `cache` in new segments, which are files of `context`, and without a frozen cache.
+pub(crate) fn flush(
+    context: &Arc<Context>,
+    table: &TableState,
+    cache: &WriteCache,
+    horizon: Timestamp,
+) -> Result<TableState> {
     let mut deaths = BTreeMap::new();
     for member in table.members.iter().filter(|member| member.live_rows() > 0) {
         let mut pairs = cache.deaths_in(&member.segment)?;
@@ -74,8 +93,12 @@ fn flush(context: &Arc<Context>, table: &TableState, cache: &WriteCache, horizon
     let versions = cache.versions.read();
     let times = versions.all.first().zip(versions.all.last()).map(|(first, last)| (first.timestamp, last.timestamp));
     let (oldest, newest) = times.unwrap_or_default();
-    let mut current = RowWriter::new(context, &table.def, if newest > horizon { Times::Begin } else { Times::None });
-    let mut history = RowWriter::new(context, &table.def, Times::BeginAndEnd);
+    let (def, times) = (&table.def, if newest > horizon { Times::Begin } else { Times::None });
+    let row_bytes = versions.all.iter().flat_map(|version| &version.row).map(|row| row.len()).sum();
+    let mut current_writer = PartitionWriter::new(context, def, times, Some(row_bytes));
+    let mut history_writer = SegmentWriter::new(context, def, Times::BeginAndEnd);
+    let mut current = RowWriter::new(context, def, times, |columns| current_writer.write(columns));
+    let mut history = RowWriter::new(context, def, Times::BeginAndEnd, |columns| history_writer.write(columns));
     for of_key in versions.by_key.values() {
         for (nth, &index) in of_key.iter().enumerate() {
             let version = &versions.all[index as usize];
@@ -87,18 +110,19 @@ fn flush(context: &Arc<Context>, table: &TableState, cache: &WriteCache, horizon
             }
         }
     }
-    let run = context.new_id();
-    let member = |segment| Member::new(segment, run, oldest, newest);
-    let members = table.members.iter().cloned().chain(current.finish()?.into_iter().map(member)).collect();
-    let mut next = table.edited(context, members, &deaths, horizon)?;
-    next.history.extend(history.finish()?.into_iter().map(|segment| Member { last_death: newest, ..member(segment) }));
+    current.finish().and_then(|()| history.finish())?;
+    let mut added = NewRuns::default().place(context, current_writer.finish()?, (oldest, newest));
+    build_indexes(context, &mut added, 1)?;
+    let mut next = table.edited(context, table.members.iter().cloned().chain(added).collect(), &deaths, horizon)?;
+    let replaced = |segment| Member { last_death: newest, ..Member::new(segment, 0, oldest, newest) };
+    next.history.extend(history_writer.finish()?.into_iter().map(replaced));
     next.frozen = None;
     Ok(next)
 }
 
-/// Feeds a [`SegmentWriter`] row by row.
-struct RowWriter<'a> {
-    writer: SegmentWriter,
+/// Gives `emit` as columns the rows that it gets one by one.
+struct RowWriter<'a, F> {
+    emit: F,
     def: &'a TableDef,
     times: Times,
     rows: Vec<(&'a Tuple, [Timestamp; 2])>,
@@ -106,10 +130,9 @@ struct RowWriter<'a> {
     batch_bytes: usize,
 }
 
-impl<'a> RowWriter<'a> {
-    fn new(context: &Arc<Context>, def: &'a Arc<TableDef>, times: Times) -> Self {
-        let (writer, batch_bytes) = (SegmentWriter::new(context, def, times), context.config.row_group_bytes / 4);
-        Self { writer, def, times, rows: Vec::new(), size_bytes: 0, batch_bytes }
+impl<'a, F: FnMut(Vec<ArrayRef>) -> Result<()>> RowWriter<'a, F> {
+    fn new(context: &Context, def: &'a TableDef, times: Times, emit: F) -> Self {
+        Self { emit, def, times, rows: Vec::new(), size_bytes: 0, batch_bytes: context.config.row_group_bytes / 4 }
     }
 
     fn push(&mut self, row: &'a Tuple, begin: Timestamp, end: Timestamp) -> Result<()> {
@@ -123,12 +146,11 @@ impl<'a> RowWriter<'a> {
         let mut columns = tuples_to_columns(rows.iter().map(|(row, _)| Some(*row)), &self.def.types, &all)?;
         columns.extend((0..self.times as usize).map(|which| time_column(rows.iter().map(|(_, times)| times[which]))));
         self.size_bytes = 0;
-        self.writer.write(columns)
+        (self.emit)(columns)
     }
 
-    fn finish(mut self) -> Result<Vec<Arc<crate::Segment>>> {
-        self.write()?;
-        self.writer.finish()
+    fn finish(mut self) -> Result<()> {
+        self.write()
     }
 }
 

@@ -7,7 +7,7 @@ pub struct Config {
     pub write_cache_bytes: usize,
     /// Rows that gets found in segments.
     pub row_cache_bytes: usize,
-    /// Decoded pages and bloom filters.
+    /// Decoded pages, bloom filters, parts of indexes and statistics.
     pub page_cache_bytes: usize,
     /// Open segments with their footers and page indexes.
     pub metadata_cache_bytes: usize,
@@ -27,11 +27,17 @@ pub struct Config {
     pub segment_rows: usize,
     /// Decoded size at which a segment ends early.
     pub segment_bytes: usize,
+    /// Decoded size that rows must reach in each of their partitions before each gets segments of its own.
+    pub least_partition_bytes: usize,
+    /// Decoded size at which a range partition splits.
+    pub partition_bytes: u64,
+    /// Entries in a leaf of an index at most, and bins of a bitmap index.
+    pub index_leaf_entries: usize,
     /// Threads for an import.
     pub threads: usize,
     /// Whether threads flush, compact and collect. Without them, all I/O happens inside calls, in a repeatable order.
     pub background: bool,
-    /// How long obsolete files stay while another process has the database open for reading.
+    /// How long obsolete files stay while another process may be reading.
     pub grace: Duration,
     /// The age at which an open snapshot is taken away.
     pub snapshot_age_limit: Duration,
@@ -55,6 +61,9 @@ impl Config {
             footer_bytes: share(2),
             segment_rows: 1 << 20,
             segment_bytes: 256 << 20,
+            least_partition_bytes: 1 << 20,
+            partition_bytes: 1 << 30,
+            index_leaf_entries: 1024,
             threads: std::thread::available_parallelism().map_or(1, Into::into),
             background: true,
             grace: Duration::from_secs(10 * 60),

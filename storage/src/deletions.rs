@@ -12,7 +12,7 @@ use roaring::RoaringBitmap;
 use crate::Timestamp;
 use crate::context::Context;
 use crate::files::{FileId, FileKind, SmallFile};
-use crate::state::Member;
+use crate::members::Member;
 
 fn put_positions(segment: FileId, positions: &RoaringBitmap, out: &mut Vec<u8>) {
     let mut bytes = Vec::with_capacity(positions.serialized_size());

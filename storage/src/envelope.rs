@@ -5,8 +5,10 @@ use std::{fmt, io};
 
 use es2_types::{Error, Result, err};
 
-/// The version of every stored format.
-pub(crate) const FORMAT_VERSION: u32 = 1;
+/// The version in which a kind of file is written. Every one before it is read too.
+fn format_version(kind: &str) -> u32 {
+    if kind == "manifest" { 2 } else { 1 }
+}
 
 fn header(kind: &str, version: u32, body: &[u8]) -> String {
     let (start, mut hasher) = (format!("es2 {kind} {version} "), crc32fast::Hasher::new());
@@ -16,7 +18,7 @@ fn header(kind: &str, version: u32, body: &[u8]) -> String {
 }
 
 pub(crate) fn seal(kind: &str, body: &[u8]) -> Vec<u8> {
-    [header(kind, FORMAT_VERSION, body).as_bytes(), body].concat()
+    [header(kind, format_version(kind), body).as_bytes(), body].concat()
 }
 
 /// The body, if it is whole and of a version that this build reads.
@@ -27,10 +29,10 @@ pub(crate) fn unseal<'a>(kind: &str, bytes: &'a [u8], file: &str) -> Result<&'a 
     let version =
         line.strip_prefix(&format!("es2 {kind} ")).and_then(|rest| rest.split(' ').next()?.parse::<u32>().ok());
     let version = version.ok_or_else(|| damaged(file, "its header is not readable"))?;
-    let newer =
-        || format!("format version {version}, newer than the {FORMAT_VERSION} that this es2 reads; upgrade es2");
-    match (version.cmp(&FORMAT_VERSION), line == header(kind, version, body)) {
-        (Ordering::Equal, true) => Ok(body),
+    let known = format_version(kind);
+    let newer = || format!("format version {version}, newer than the {known} that this es2 reads; upgrade es2");
+    match (version.cmp(&known), line == header(kind, version, body)) {
+        (Ordering::Less | Ordering::Equal, true) => Ok(body),
         (Ordering::Greater, true) => Err(err!(InvalidInput, "{file} has {}", newer())),
         // A newer format may checksum other bytes than this build was given.
         (Ordering::Greater, false) => Err(err!(Corrupt, "{file} is damaged, or else it has {}", newer())),

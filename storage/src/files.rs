@@ -1,6 +1,6 @@
 //! The life of a table's files: staged, then named by the manifest, then obsolete, then deleted.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 use crate::Timestamp;
 use crate::context::Context;
 use crate::envelope::{Attempt, damaged, io_failure, seal, unseal};
-use crate::fs::{file_name, read_all, split_name, write_all};
+use crate::fs::{FileSystem, NewFile, file_name, is_kind, read_all, split_name, write_all};
+use crate::manifest::Role;
 use crate::state::State;
 
 pub(crate) const TABLES: &str = "tables";
@@ -27,6 +28,7 @@ pub(crate) enum FileKind {
     Segment,
     Dead,
     Deaths,
+    Index,
 }
 
 impl FileKind {
@@ -35,6 +37,7 @@ impl FileKind {
             Self::Segment => "parquet",
             Self::Dead => "dead",
             Self::Deaths => "deaths",
+            Self::Index => "index",
         }
     }
 }
@@ -80,11 +83,19 @@ pub(crate) fn table_folder(table: TableId) -> String {
     format!("{TABLES}/{}", table.0)
 }
 
+pub(crate) fn store_is_gone(store: &dyn FileSystem) -> Error {
+    err!(Unavailable, "{} lacks the manifest that was last written to it; is it still mounted?", store.locate(""))
+}
+
 impl StoredFile {
     /// Claims a new name in the table's folder.
     pub fn stage(context: &Arc<Context>, table: TableId, kind: FileKind) -> Result<Self> {
         context.check_open()?;
         let (fs, folder) = (&*context.env.store, table_folder(table));
+        // A file system that is not mounted leaves an empty folder, in which the file would be hidden later.
+        if context.is_shared() && !fs.is_remote() && crate::manifest::latest_number(fs)?.is_none() {
+            return Err(store_is_gone(fs));
+        }
         fs.create_folder(&folder).attempt("create", fs, &folder)?;
         Ok(Self::new(context, table, FileId(context.new_id()), kind, Stage::Staged))
     }
@@ -92,6 +103,19 @@ impl StoredFile {
     pub fn new(context: &Arc<Context>, table: TableId, id: FileId, kind: FileKind, stage: Stage) -> Self {
         let path = file_name(&table_folder(table), id.0, kind.extension());
         Self { id, path, context: context.clone(), kind, stage: stage.into() }
+    }
+
+    /// Starts to write it, into the disk cache too.
+    pub fn create(&self) -> Result<Box<dyn NewFile>> {
+        let env = &self.context.env;
+        let sink = env.store.create(&self.path).attempt("create", &*env.store, &self.path)?;
+        Ok(env.cache.iter().fold(sink, |sink, cache| cache.file(self.id.0).beside(sink)))
+    }
+
+    /// The share of it that the disk cache has.
+    pub fn share_on_disk(&self, size_bytes: u64) -> f64 {
+        let cached_bytes = self.context.env.cache.as_ref().map_or(0, |cache| cache.used_bytes(self.id.0));
+        (cached_bytes as f64 / size_bytes.max(1) as f64).min(1.0)
     }
 
     pub fn set_stage(&self, stage: Stage) {
@@ -106,20 +130,28 @@ impl StoredFile {
         self.context.env.store.locate(&self.path)
     }
 
+    /// A file that is missing is damage, unless another process has had the right to remove it.
     pub fn read_failure(&self, error: &std::io::Error) -> Error {
-        if self.context.read_only && error.kind() == std::io::ErrorKind::NotFound && self.was_collected() {
-            return err!(
-                Unavailable,
-                "{} was removed by the writer while this read was open; read again",
-                self.locate()
-            );
+        let context = &self.context;
+        if error.kind() == std::io::ErrorKind::NotFound
+            && (context.read_only || context.is_shared())
+            && let Ok(Some((_, latest))) = crate::manifest::read_latest(&*context.env.store)
+        {
+            if context.read_only && !latest.files().contains_key(&self.id) {
+                return err!(
+                    Unavailable,
+                    "{} was removed by the writer while this read was open; read again",
+                    self.locate()
+                );
+            }
+            if !context.read_only
+                && latest.lineage.role == Role::Database
+                && latest.lineage.writer != Some(context.env.identity)
+            {
+                return crate::fence::replaced(context);
+            }
         }
         io_failure("read", &self.locate(), error)
-    }
-
-    fn was_collected(&self) -> bool {
-        let latest = crate::manifest::read_latest(&*self.context.env.store);
-        latest.is_ok_and(|latest| latest.is_some_and(|(_, manifest)| !manifest.names(self.id)))
     }
 }
 
@@ -132,10 +164,16 @@ impl Drop for StoredFile {
             Stage::ObsoleteSince(since) => Some(since),
         };
         // An open descriptor would keep the space in use.
-        self.context.caches.segments.invalidate(&self.id);
+        let (env, id) = (&self.context.env, self.id);
+        self.context.caches.close(id);
+        env.cache.iter().for_each(|cache| cache.remove(id.0));
         match since {
-            None => drop(self.context.env.store.remove(&self.path)),
-            Some(since) => self.context.garbage.lock().push(Garbage { path: std::mem::take(&mut self.path), since }),
+            None if !env.store.is_remote() => drop(env.store.remove(&self.path)),
+            // Whoever drops it should not wait for a store that may be down.
+            _ => {
+                let garbage = Garbage { path: std::mem::take(&mut self.path), since: since.unwrap_or_default() };
+                self.context.garbage.lock().push(garbage);
+            }
         }
     }
 }
@@ -152,62 +190,96 @@ impl SmallFile {
         Arc::new(Self { file: StoredFile::new(context, table, reference.id, kind, Stage::Published), reference })
     }
 
-    /// Verifies the file and gives its body to `decode`.
-    pub fn read<T>(&self, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<T> {
+    /// The whole file, verified, and where its body begins.
+    pub fn read_whole(&self) -> Result<(Vec<u8>, usize)> {
         let (file, name) = (&self.file, self.file.locate());
         let bytes = read_all(&*file.context.env.store, &file.path).map_err(|error| file.read_failure(&error))?;
         let body = unseal(file.kind.extension(), &bytes, &name)?;
         if crc32fast::hash(body) != self.reference.checksum {
             return Err(damaged(&name, "it is not the file that the manifest names"));
         }
-        decode(body).map_err(|error| damaged(&name, error))
+        let start = bytes.len() - body.len();
+        Ok((bytes, start))
     }
+
+    /// Verifies the file and gives its body to `decode`.
+    pub fn read<T>(&self, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<T> {
+        let (bytes, start) = self.read_whole()?;
+        decode(&bytes[start..]).map_err(|error| damaged(&self.file.locate(), error))
+    }
+}
+
+/// The folders of a store's tables, each with the files in it that es2 has named, drafts too.
+pub(crate) fn list(fs: &dyn FileSystem) -> Result<BTreeMap<TableId, Vec<(FileId, String)>>> {
+    let is_ours = |found: &str| {
+        [FileKind::Segment, FileKind::Dead, FileKind::Deaths, FileKind::Index]
+            .iter()
+            .any(|it| is_kind(found, it.extension()))
+    };
+    let table = |table: TableId| {
+        let folder = table_folder(table);
+        let names = fs.list(&folder).attempt("list", fs, &folder)?;
+        let file = |name: &String| {
+            split_name(name).filter(|it| is_ours(it.1)).map(|it| (FileId(it.0), format!("{folder}/{name}")))
+        };
+        Ok((table, names.iter().filter_map(file).collect()))
+    };
+    fs.list(TABLES)
+        .attempt("list", fs, TABLES)?
+        .iter()
+        .filter_map(|name| name.parse().ok())
+        .map(TableId)
+        .map(table)
+        .collect()
 }
 
 /// Queues what earlier writers left behind, and makes sure that its numbers are not used again.
 pub(crate) fn find_orphans(context: &Context, state: &State) -> Result<()> {
     let named: HashSet<_> = state.files().map(|file| file.path.as_str()).collect();
     let obsolete: HashMap<_, _> = state.obsolete.iter().copied().collect();
-    let fs = &*context.env.store;
-    let is_ours = |extension: &str| {
-        [FileKind::Segment, FileKind::Dead, FileKind::Deaths].map(FileKind::extension).contains(&extension)
-    };
-    for table in fs.list(TABLES).attempt("list", fs, TABLES)?.iter().filter_map(|name| name.parse::<u64>().ok()) {
-        let folder = table_folder(TableId(table));
-        context.next_id.fetch_max(table.saturating_add(1), Ordering::Relaxed);
-        let names = fs.list(&folder).attempt("list", fs, &folder)?;
-        if names.is_empty() {
-            let _ = fs.remove(&folder);
+    // In a shared store, higher numbers are those of a writer that has already replaced this one.
+    let end = if context.is_shared() { context.next_id.load(Ordering::Relaxed) } else { u64::MAX };
+    for (table, files) in list(&*context.env.store)?.into_iter().filter(|(table, _)| table.0 < end) {
+        context.next_id.fetch_max(table.0 + 1, Ordering::Relaxed);
+        if files.is_empty() && !state.tables.contains_key(&table) {
+            let _ = context.env.store.remove(&table_folder(table));
         }
-        for name in names {
-            let Some((id, _)) = split_name(&name).filter(|(_, extension)| is_ours(extension)) else { continue };
-            context.next_id.fetch_max(id.saturating_add(1), Ordering::Relaxed);
-            let path = format!("{folder}/{name}");
+        for (id, path) in files.into_iter().filter(|(id, _)| id.0 < end) {
+            context.next_id.fetch_max(id.0 + 1, Ordering::Relaxed);
             if !named.contains(path.as_str()) {
-                context
-                    .garbage
-                    .lock()
-                    .push(Garbage { path, since: obsolete.get(&FileId(id)).copied().unwrap_or_default() });
+                context.env.cache.iter().for_each(|cache| cache.remove(id.0));
+                context.garbage.lock().push(Garbage { path, since: obsolete.get(&id).copied().unwrap_or_default() });
             }
         }
     }
     Ok(())
 }
 
-/// Deletes obsolete files: at once if no other process is reading, and otherwise after the grace period.
-pub(crate) fn collect(context: &Context) {
-    let queued = std::mem::take(&mut *context.garbage.lock());
+/// Deletes obsolete files: at once if no other process can be reading, and otherwise after the grace period. It stops
+/// after about a second's worth, so that opening and closing are prompt, and then returns true.
+pub(crate) fn collect(context: &Context) -> bool {
+    let (queued, env) = (std::mem::take(&mut *context.garbage.lock()), &context.env);
     if queued.is_empty() {
-        return;
+        return false;
     }
     // A reader that comes after this look starts from a manifest that names none of these files.
-    let has_readers = !matches!(context.env.local.try_lock(READERS, ""), Ok(Some(_)));
-    let cutoff = context.env.clock.now().minus(context.config.grace);
+    let is_alone = |local: &Arc<dyn crate::fs::LocalDisk>| matches!(local.try_lock(READERS, ""), Ok(Some(_)));
+    let has_readers = context.is_shared() || !env.local.as_ref().is_some_and(is_alone);
+    let (cutoff, outages) = (env.clock.now().minus(context.config.grace), env.store.outages());
+    let mut allowed = if env.store.is_remote() { 256_isize } else { 4096 };
     let stays = |garbage: &Garbage| {
-        has_readers && garbage.since > cutoff
-            || context.env.store.remove(&garbage.path).is_err_and(|error| error.kind() != std::io::ErrorKind::NotFound)
+        if has_readers && garbage.since > cutoff {
+            return true;
+        }
+        allowed -= 1;
+        allowed < 0
+            || env.store.outages() > outages
+            || context.check_open().is_err()
+            || env.store.remove(&garbage.path).is_err_and(|error| error.kind() != std::io::ErrorKind::NotFound)
     };
-    let kept: Vec<_> = queued.into_iter().filter(stays).collect();
+    let (count, kept): (_, Vec<_>) = (queued.len(), queued.into_iter().filter(stays).collect());
+    let goes_on = allowed < 0 && kept.len() < count;
     context.garbage.lock().extend(kept);
-    context.caches.segments.run_pending_tasks();
+    context.caches.finish_closing();
+    goes_on
 }

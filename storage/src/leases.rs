@@ -129,14 +129,12 @@ impl Leases {
 
     fn write_listing(&self, context: &Context, open: &[OpenSnapshot]) {
         let was_listed = std::mem::replace(&mut self.0.lock().is_listed, !open.is_empty());
-        if context.read_only {
-            return;
-        }
+        let Some(local) = context.env.local.as_ref().filter(|_| !context.read_only) else { return };
         if !open.is_empty() {
             let body = serde_json::to_vec(&(context.env.clock.now(), open)).unwrap_or_default();
-            let _ = context.env.local.create(LISTING).and_then(|mut file| file.write_all(&seal("snapshots", &body)));
+            let _ = local.create(LISTING).and_then(|mut file| file.write_all(&seal("snapshots", &body)));
         } else if was_listed {
-            let _ = context.env.local.remove(LISTING);
+            let _ = local.remove(LISTING);
         }
     }
 }
@@ -152,7 +150,7 @@ impl Store {
     pub fn open_snapshots(&self) -> Vec<OpenSnapshot> {
         let context = &self.inner.context;
         let listed = || {
-            let bytes = read_all(&*context.env.local, LISTING).ok()?;
+            let bytes = read_all(context.env.local.as_deref()?, LISTING).ok()?;
             let (written, open): (Timestamp, Vec<_>) =
                 serde_json::from_slice(unseal("snapshots", &bytes, "").ok()?).ok()?;
             (context.env.clock.now().since(written) < STALE_AGE).then_some(open)

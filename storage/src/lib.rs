@@ -12,13 +12,18 @@
 //!   than the frozen one. So a key in a cache hides the same key in everything below it.
 //! - The set of files changes only under the publishing lock, and only once the new manifest is durable.
 //!   Whoever needs both takes that lock before the log's.
+//! - The rows in a write cache follow their table's present definition. A segment's need not.
 //! - A file is deleted only when no manifest names it and no snapshot in this process holds it.
 
+mod alter;
 mod background;
+mod backup;
 mod bulk;
+mod bulk_commit;
 mod cache;
 mod check;
 mod checkpoint;
+mod claim;
 mod clock;
 mod compaction;
 mod config;
@@ -26,32 +31,52 @@ mod context;
 mod deletions;
 mod envelope;
 mod epochs;
+mod fence;
 mod files;
 mod follower;
 pub mod fs;
+mod index_file;
+mod indexing;
 mod leases;
+mod link;
+mod location;
 mod log;
 mod manifest;
+mod members;
 mod publisher;
+mod read_costs;
 mod recovery;
+mod rekey;
 mod scan;
 mod segment;
 mod shadow;
+mod sorter;
+mod source;
 mod state;
+mod statistics;
 mod store;
 mod view;
 mod write_cache;
 
+pub use backup::BackupReport;
 pub use bulk::{Refusal, Removal, TableChange};
+pub use bulk_commit::Gate;
 pub use clock::{Clock, ManualClock, SystemClock, Timestamp};
 pub use config::Config;
-pub use context::Environment;
+pub use context::{Environment, Sharing};
 pub use epochs::Epochs;
+pub use index_file::{BlockWriter, IndexFile, IndexReader, Root};
+pub use indexing::Indexer;
 pub use leases::{Lease, OpenSnapshot};
+pub use location::Location;
 pub use log::{Record, Write};
-pub use scan::{Cursor, Rows, ScanSpec};
-pub use segment::{Segment, SegmentWriter};
+pub use members::Member;
+pub use read_costs::ReadCosts;
+pub use scan::{Cursor, Feed, Pick, RowRef, Rows, ScanSpec, Source, Work};
+pub use segment::Segment;
+pub use sorter::Sorter;
 pub use state::{Settings, TableState, TableSummary};
+pub use statistics::Reads;
 pub use store::{Committer, Mode, Store};
 pub use view::{Lookup, Snapshot, TableView};
 pub use write_cache::{KeyBytes, Tuple, WriteCache, tuples_to_columns};

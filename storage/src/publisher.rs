@@ -2,23 +2,37 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-use es2_types::{Error, Result};
+use es2_types::{Error, Result, err};
 use parking_lot::MutexGuard;
 
-use crate::Timestamp;
 use crate::envelope::Attempt;
 use crate::files::{self, Stage};
-use crate::log::LogWriter;
-use crate::manifest::{self, Manifest};
+use crate::log::{self, LogWriter};
+use crate::manifest::{self, Failure, Manifest};
 use crate::state::State;
 use crate::store::Inner;
+use crate::{Timestamp, fence};
 
 /// The latest manifest.
 #[derive(Default)]
 pub(crate) struct Published {
     pub number: u64,
     pub logged_until: u64,
+    /// The next one, if it may have been published. Nothing else can be until that is known.
+    pub unsettled: Option<Box<Draft>>,
+    /// The manifests before it are yet to be removed.
+    pub is_untidy: bool,
+}
+
+pub(crate) struct Draft {
+    state: State,
+    bytes: Vec<u8>,
+    last_commit: Timestamp,
+    logged_until: u64,
+    /// It is a commit, which has flushed the active write caches.
+    empties_caches: bool,
 }
 
 /// The sole right to change the set of files.
@@ -28,52 +42,139 @@ pub(crate) struct Publisher<'a> {
 }
 
 impl Publisher<'_> {
-    /// Publishes a state that holds the same rows as the current one.
+    /// Publishes a state that holds the same rows as the current one. After an error, it may yet become current.
     pub fn publish(&mut self, next: State) -> Result<()> {
-        let (inner, last_commit) = (self.inner, self.inner.last_commit());
-        self.write(next, last_commit).map_err(|(error, may_be_published)| {
-            if let Some(log) = inner.log.lock().as_mut().filter(|_| may_be_published) {
-                log.stop(error.clone());
+        self.confirm()?;
+        let draft = self.draft(next, self.inner.last_commit())?;
+        self.latest.unsettled = Some(draft.into());
+        self.send(false)
+    }
+
+    /// Finishes a publication whose outcome is not known.
+    pub fn settle(&mut self) -> Result<()> {
+        self.send(true)
+    }
+
+    fn send(&mut self, is_repeated: bool) -> Result<()> {
+        let Some(draft) = self.latest.unsettled.take() else { return Ok(()) };
+        match self.write(&draft, is_repeated) {
+            Ok(()) => {
+                self.install(*draft);
+                Ok(())
             }
-            error
-        })
+            Err(Failure::Refused(error)) if !is_repeated => Err(error),
+            Err(Failure::Refused(error) | Failure::Unknown(error)) => {
+                self.latest.unsettled = Some(draft);
+                Err(error)
+            }
+            Err(Failure::Overtaken { .. }) => Err(self.replaced()),
+        }
     }
 
-    /// Publishes a state as the commit at `timestamp`.
-    pub fn commit(&mut self, next: State, log: &mut LogWriter, timestamp: Timestamp) -> Result<()> {
-        let outcome = self.write(next, timestamp);
-        outcome.map_err(|(error, may_be_published)| if may_be_published { log.stop(error) } else { error })
-    }
-
-    /// The error says whether the manifest may have been published all the same.
-    fn write(&mut self, mut next: State, last_commit: Timestamp) -> Result<(), (Error, bool)> {
-        let (inner, context, fs) = (self.inner, &self.inner.context, &*self.inner.context.env.store);
-        // The first manifest was written before any log file. From this one on, a missing file is noticed.
-        next.log.file = next.log.file.max(1);
-        let staged = next.tables.values().filter(|table| table.files().any(|file| file.is_staged()));
-        let folders: Vec<_> = staged.map(|table| files::table_folder(table.def.id)).collect();
-        // Their parent too, whose sync may have failed when one of them was made.
-        for folder in folders.iter().map(String::as_str).chain((!folders.is_empty()).then_some(files::TABLES)) {
-            fs.sync_folder(folder).attempt("sync", fs, folder).map_err(|error| (error, false))?;
+    /// Publishes a state as the commit at `timestamp`. Call [`Self::confirm`] before taking the log.
+    pub fn commit(
+        &mut self,
+        next: State,
+        log: &mut LogWriter,
+        timestamp: Timestamp,
+        empties_caches: bool,
+    ) -> Result<()> {
+        let (draft, store) = (Draft { empties_caches, ..self.draft(next, timestamp)? }, &self.inner.context.env.store);
+        let outages = store.outages();
+        match self.write(&draft, false) {
+            Ok(()) => self.install(draft),
+            Err(Failure::Refused(error)) => return Err(error),
+            // Later commits would follow from it, so they wait until the store can say.
+            Err(Failure::Unknown(error)) if store.outages() > outages => {
+                self.latest.unsettled = Some(draft.into());
+                self.inner.is_in_doubt.store(true, Ordering::Release);
+                return Err(err!(OutcomeUnknown, "{error}; the write may yet take effect once the store is back"));
+            }
+            Err(Failure::Unknown(error)) => return Err(log.stop(error)),
+            Err(Failure::Overtaken { may_count: true }) => return Err(log.stop(self.replaced())),
+            Err(Failure::Overtaken { may_count: false }) => return Err(self.replaced()),
         }
-        let (named, now): (HashSet<_>, _) = (next.files().map(|file| file.id).collect(), context.env.clock.now());
-        let (previous, logged_until) = (inner.state(), inner.current.read().logged_until);
-        let dropped = || previous.files().filter(|file| !named.contains(&file.id));
-        next.obsolete.retain(|&(_, since)| now.since(since) < context.config.grace);
-        next.obsolete.extend(dropped().map(|file| (file.id, now)));
-        let number = self.latest.number + 1;
-        let outcome = Manifest::of(&next, context, last_commit, logged_until).publish(fs, number);
-        if !matches!(outcome, Err((_, false))) {
-            next.files().for_each(|file| file.set_stage(Stage::Published));
-        }
-        outcome?;
-        *self.latest = Published { number, logged_until };
-        let mut current = inner.current.write();
-        (current.state, current.last_commit) = (Arc::new(next), current.last_commit.max(last_commit));
-        drop(current);
-        dropped().for_each(|file| file.set_stage(Stage::ObsoleteSince(now)));
-        manifest::remove_before(fs, number);
-        inner.signals.compact.raise();
         Ok(())
     }
+
+    fn replaced(&self) -> Error {
+        fence::replaced(&self.inner.context)
+    }
+
+    /// Fails unless the store answers, and its latest manifest is still this writer's.
+    pub fn confirm(&self) -> Result<()> {
+        let context = &self.inner.context;
+        if context.is_shared() {
+            let store = &*context.env.store;
+            match manifest::latest_number(store)?.cmp(&Some(self.latest.number)) {
+                std::cmp::Ordering::Equal => {}
+                std::cmp::Ordering::Greater => return Err(self.replaced()),
+                std::cmp::Ordering::Less => return Err(files::store_is_gone(store)),
+            }
+        }
+        context.check_open()
+    }
+
+    fn draft(&self, mut next: State, last_commit: Timestamp) -> Result<Draft> {
+        let (inner, context) = (self.inner, &self.inner.context);
+        // The first manifest was written before any log file. From this one on, a missing file is noticed.
+        next.log.file = next.log.file.max(1);
+        sync_staged(&next, &*context.env.store)?;
+        let (named, now): (HashSet<_>, _) = (next.files().map(|file| file.id).collect(), context.env.clock.now());
+        let (previous, logged_until) = (inner.state(), inner.current.read().logged_until);
+        next.obsolete.retain(|&(_, since)| now.since(since) < context.config.grace);
+        next.obsolete.extend(previous.files().filter(|file| !named.contains(&file.id)).map(|file| (file.id, now)));
+        let bytes = Manifest::of(&next, context, last_commit, logged_until).sealed();
+        Ok(Draft { state: next, bytes, last_commit, logged_until, empties_caches: false })
+    }
+
+    fn write(&self, draft: &Draft, is_repeated: bool) -> Result<(), Failure> {
+        let number = self.latest.number + 1;
+        self.inner.fence.expect(number);
+        let outcome = manifest::publish(&*self.inner.context.env.store, number, &draft.bytes);
+        match outcome {
+            Err(Failure::Refused(_)) if !is_repeated => self.inner.fence.expect(self.latest.number),
+            _ => draft.state.files().for_each(|file| file.set_stage(Stage::Published)),
+        }
+        outcome
+    }
+
+    fn install(&mut self, Draft { state, last_commit, logged_until, empties_caches, .. }: Draft) {
+        let (inner, env) = (self.inner, &self.inner.context.env);
+        *self.latest = Published { number: self.latest.number + 1, logged_until, unsettled: None, is_untidy: true };
+        let (named, mark): (HashSet<_>, _) = (state.files().map(|file| file.id).collect(), state.log);
+        let mut current = inner.current.write();
+        let previous = std::mem::replace(&mut current.state, Arc::new(state));
+        current.last_commit = current.last_commit.max(last_commit);
+        drop(current);
+        if empties_caches {
+            inner.active_bytes.store(0, Ordering::Release);
+        }
+        inner.is_in_doubt.store(false, Ordering::Release);
+        inner.may_split.store(true, Ordering::Release);
+        let since = Stage::ObsoleteSince(env.clock.now());
+        previous.files().filter(|file| !named.contains(&file.id)).for_each(|file| file.set_stage(since));
+        if let Some(local) = env.local.as_ref().filter(|_| mark != previous.log) {
+            log::remove_before(&**local, mark);
+        }
+        inner.signals.compact.raise();
+    }
+}
+
+impl Drop for Publisher<'_> {
+    /// Only now, because a commit holds the log while it publishes.
+    fn drop(&mut self) {
+        if std::mem::take(&mut self.latest.is_untidy) {
+            manifest::remove_before(&*self.inner.context.env.store, self.latest.number);
+        }
+    }
+}
+
+/// Makes the names of a state's new files durable.
+pub(crate) fn sync_staged(state: &State, fs: &dyn crate::fs::FileSystem) -> Result<()> {
+    let staged = state.tables.values().filter(|table| table.files().any(|file| file.is_staged()));
+    let folders: Vec<_> = staged.map(|table| files::table_folder(table.def.id)).collect();
+    // Their parent too, whose sync may have failed when one of them was made.
+    let mut folders = folders.iter().map(String::as_str).chain((!folders.is_empty()).then_some(files::TABLES));
+    folders.try_for_each(|folder| fs.sync_folder(folder).attempt("sync", fs, folder))
 }

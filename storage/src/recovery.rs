@@ -2,21 +2,21 @@
 
 use std::sync::Arc;
 
-use es2_types::{Error, Result, err};
+use es2_types::{Result, err};
 
 use crate::context::Context;
 use crate::envelope::Attempt;
 use crate::files::{self, READERS, TABLES};
 use crate::follower::Follower;
-use crate::fs::{Lock, read_all, split_name};
-use crate::log::{self, LogMark, LogReader, LogWriter};
-use crate::manifest::{self, Manifest};
+use crate::fs::{LocalDisk, Lock, read_all};
+use crate::log::{self, LogReader, LogWriter};
 use crate::publisher::Published;
-use crate::state::State;
 use crate::store::Current;
-use crate::{Mode, Settings, Timestamp};
+use crate::{Mode, claim, manifest};
 
 const WRITER: &str = "WRITER";
+/// How often a writer starts over because the one that it replaces has published meanwhile.
+const MOST_ATTEMPTS: usize = 20;
 
 pub(crate) struct Opened {
     pub current: Current,
@@ -28,35 +28,44 @@ pub(crate) struct Opened {
 }
 
 pub(crate) fn open(context: &Arc<Context>, mode: Mode) -> Result<Opened> {
-    let (local, store) = (&*context.env.local, &*context.env.store);
+    let store = &*context.env.store;
     if mode == Mode::Read {
-        // On a disk that is read-only there may be no such file, and there is no writer to tell.
-        let lock = local.lock_shared(READERS).ok();
+        // A shared store has no such file, nor may a disk that is read-only.
+        let lock = store.lock_shared(READERS).ok();
         let mut follower = Follower::default();
         let current = follower.catch_up(context)?;
-        return Ok(Opened {
-            current,
-            active_bytes: 0,
-            manifest: Published::default(),
-            log: None,
-            follower: Some(follower),
-            lock,
-        });
+        let manifest = Published::default();
+        return Ok(Opened { current, active_bytes: 0, manifest, log: None, follower: Some(follower), lock });
     }
-    if mode == Mode::Write && manifest::latest_number(store)?.is_none() {
-        return Err(no_manifest(context));
+    // Before the folder is made, so that a wrong URL leaves nothing behind.
+    if manifest::latest_number(store)?.is_none() && mode == Mode::Write {
+        return Err(claim::no_manifest(context));
     }
-    local.create_folder("").attempt("create the folder", local, "")?;
-    let lock = lock_folder(context)?;
-    let number = match manifest::latest_number(store)? {
-        Some(number) => number,
-        None => create(context)?,
+    let local = context.env.folder()?;
+    let lock = lock_folder(&**local)?;
+    // Makes the file that readers lock.
+    local.try_lock(READERS, "").attempt("create", &**local, READERS)?;
+    for _ in 0..MOST_ATTEMPTS {
+        if let Some(opened) = recover(context, local, mode)? {
+            return Ok(Opened { lock: Some(lock), ..opened });
+        }
+    }
+    Err(err!(Unavailable, "{} is being changed by another writer; stop that one first", store.locate("")))
+}
+
+/// `None` if the manifest has changed, so that all is to be done again.
+fn recover(context: &Arc<Context>, local: &Arc<dyn LocalDisk>, mode: Mode) -> Result<Option<Opened>> {
+    let store = &*context.env.store;
+    let Some((mut number, manifest)) = manifest::read_latest(store)? else {
+        return claim::create(context).map(|()| None);
     };
-    let manifest = manifest::read(store, number)?;
+    if let Err(refusal) = claim::check_writer(context, &manifest) {
+        return claim::take_over(context, mode, refusal, number, manifest).map(|()| None);
+    }
     let (mut last_commit, logged_until) = (manifest.last_commit, manifest.logged_until);
-    let state = Arc::new(manifest.load(context)?);
+    let mut state = manifest.load(context)?;
     let (mut reader, mut active_bytes) = (LogReader::new(state.log), 0);
-    reader.read(local, logged_until, |record| {
+    reader.read(&**local, logged_until, |record| {
         last_commit = last_commit.max(record.timestamp);
         state.apply(record).map(|size_bytes| active_bytes += size_bytes)
     })?;
@@ -64,70 +73,40 @@ pub(crate) fn open(context: &Arc<Context>, mode: Mode) -> Result<Opened> {
     for folder in ["", manifest::FOLDER, TABLES] {
         store.create_folder(folder).and_then(|()| store.sync_folder(folder)).attempt("sync", store, folder)?;
     }
-    let log = LogWriter::resume(context.env.local.clone(), &reader)?;
+    let log = LogWriter::resume(local.clone(), &reader)?;
+    if context.is_shared() {
+        number += 1;
+        if !claim::begin_term(context, &mut state, number, last_commit, logged_until)? {
+            return Ok(None);
+        }
+    }
     files::find_orphans(context, &state)?;
     files::collect(context);
     manifest::remove_before(store, number);
-    log::remove_before(local, state.log);
-    let current = Current { state, last_commit, logged_until: reader.next_sequence };
-    Ok(Opened {
-        current,
+    log::remove_before(&**local, state.log);
+    if let Some(cache) = &context.env.cache {
+        // Its size may have been lowered.
+        let _ = cache.make_room(0);
+    }
+    Ok(Some(Opened {
+        current: Current { state: Arc::new(state), last_commit, logged_until: reader.next_sequence },
         active_bytes,
-        manifest: Published { number, logged_until },
+        manifest: Published { number, logged_until, ..Published::default() },
         log: Some(log),
         follower: None,
-        lock: Some(lock),
-    })
+        lock: None,
+    }))
 }
 
-fn lock_folder(context: &Context) -> Result<Lock> {
-    let local = &*context.env.local;
+/// Makes the folder if need be, and keeps other writers out of it.
+pub(crate) fn lock_folder(local: &dyn LocalDisk) -> Result<Lock> {
+    local.create_folder("").attempt("create the folder", local, "")?;
     let program = std::env::current_exe().ok().and_then(|path| Some(path.file_name()?.to_string_lossy().into_owned()));
     let holder = format!("process {} ({})", std::process::id(), program.unwrap_or_default());
-    let Some(lock) = local.try_lock(WRITER, &holder).attempt("lock", local, WRITER)? else {
+    local.try_lock(WRITER, &holder).attempt("lock", local, WRITER)?.ok_or_else(|| {
         let holder = read_all(local, WRITER).ok().filter(|holder| !holder.is_empty());
         let holder =
             holder.map_or("another process".into(), |it| String::from_utf8_lossy(&it).escape_debug().to_string());
-        let folder = local.locate("");
-        return Err(err!(Unavailable, "{folder} is being written by {holder}; wait for it to end, or only read"));
-    };
-    // Makes the file that readers lock.
-    local.try_lock(READERS, "").attempt("create", local, READERS)?;
-    Ok(lock)
-}
-
-/// Whether the folder has files that only a database with a manifest would have.
-fn has_data(context: &Context) -> Result<bool> {
-    let (local, store) = (&*context.env.local, &*context.env.store);
-    let has_log =
-        local.list(log::FOLDER).attempt("list", local, log::FOLDER)?.iter().any(|name| split_name(name).is_some());
-    Ok(has_log || store.list(TABLES).attempt("list", store, TABLES)?.iter().any(|name| name.parse::<u64>().is_ok()))
-}
-
-pub(crate) fn no_manifest(context: &Context) -> Error {
-    let store = &*context.env.store;
-    match has_data(context) {
-        Ok(true) => err!(Corrupt, "{} has no manifest; restore it from a copy", store.locate(manifest::FOLDER)),
-        Ok(false) => err!(NotFound, "there is no database at {}", store.locate("")),
-        Err(error) => error,
-    }
-}
-
-fn create(context: &Context) -> Result<u64> {
-    if has_data(context)? {
-        return Err(no_manifest(context));
-    }
-    let (store, log) = (&*context.env.store, LogMark { database: context.env.identity, file: 0, sequence: 1 });
-    let horizon = Timestamp::default();
-    let state = State {
-        tables: Default::default(),
-        settings: Settings::default(),
-        log,
-        frozen_until: None,
-        horizon,
-        obsolete: Vec::new(),
-    };
-    store.create_folder(manifest::FOLDER).attempt("create", store, manifest::FOLDER)?;
-    Manifest::of(&state, context, Timestamp::default(), log.sequence).publish(store, 1).map_err(|(error, _)| error)?;
-    Ok(1)
+        err!(Unavailable, "{} is being written by {holder}; wait for it to end, or only read", local.locate(""))
+    })
 }

@@ -57,13 +57,19 @@ impl WriteCache {
         self.shadows.0.lock().entry(target).or_default().clone()
     }
 
-    /// The positions in `segment`, dead or not, of the keys in the first `prefix` versions.
-    pub(crate) fn hidden_in_segment(&self, prefix: usize, segment: &Segment) -> Result<Arc<RoaringBitmap>> {
+    /// The positions in `segment`, dead or not, of the keys in the first `prefix` versions. Keys are read from
+    /// the file of `group`.
+    pub(crate) fn hidden_in_segment(
+        &self,
+        prefix: usize,
+        segment: &Segment,
+        group: usize,
+    ) -> Result<Arc<RoaringBitmap>> {
         let shadow = self.shadow(Target::Segment(segment.id()));
         let mut shadow = shadow.lock();
         if shadow.prefix < prefix {
             let (new, mut range, mut hits) = (shadow.prefix..prefix, segment.key_range(), Vec::new());
-            let mut probe = segment.probe();
+            let mut probe = segment.probe(group);
             loop {
                 let (keys, more) = self.new_keys(&new, &mut range);
                 for (key, version) in keys {
@@ -102,7 +108,7 @@ impl WriteCache {
     /// The positions that this cache hides in `segment`, each with the time from which it does. Nothing may write to
     /// the cache any more.
     pub(crate) fn deaths_in(&self, segment: &Segment) -> Result<Vec<(u32, Timestamp)>> {
-        self.hidden_in_segment(self.prefix_at(Timestamp::END), segment)?;
+        self.hidden_in_segment(self.prefix_at(Timestamp::END), segment, 0)?;
         let shadow = self.shadow(Target::Segment(segment.id()));
         let (shadow, versions) = (shadow.lock(), self.versions.read());
         Ok(shadow

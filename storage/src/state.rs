@@ -1,22 +1,24 @@
 //! The database's tables and files at one moment. A state never changes, except that its active write caches grow.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
 use es2_catalog::{ColumnStatistics, TableDef, TableId};
-use es2_types::{Result, err, key};
-use foldhash::HashMap;
-use roaring::RoaringBitmap;
+use es2_types::{Result, Type, err, key};
 use serde::{Deserialize, Serialize};
 
 use crate::context::Context;
 use crate::deletions::{Deaths, DeathsFile, write_dead};
 use crate::files::{FileId, SmallFile, StoredFile};
 use crate::log::LogMark;
-use crate::{Epochs, Record, Segment, Timestamp, WriteCache};
+use crate::manifest::Lineage;
+use crate::members::{Member, Members};
+use crate::{Epochs, IndexFile, Reads, Record, Timestamp, WriteCache};
+
+/// About what a version takes in the live part of an index besides any text, which a read may make at any time.
+const LIVE_ENTRY_BYTES: usize = 96;
 
 /// What is stored with the database and holds for everyone who opens it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,11 +28,22 @@ pub struct Settings {
     pub retention_ms: u64,
     /// The numbering of epochs.
     pub epochs: Epochs,
+    /// How long a commit stays in the log alone.
+    #[serde(default = "usual_checkpoint_interval_ms")]
+    pub checkpoint_interval_ms: u64,
+}
+
+fn usual_checkpoint_interval_ms() -> u64 {
+    30 * 1000
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { retention_ms: 15 * 60 * 1000, epochs: Epochs::default() }
+        Self {
+            retention_ms: 15 * 60 * 1000,
+            epochs: Epochs::default(),
+            checkpoint_interval_ms: usual_checkpoint_interval_ms(),
+        }
     }
 }
 
@@ -38,10 +51,13 @@ impl Default for Settings {
 pub(crate) struct State {
     pub tables: BTreeMap<TableId, Arc<TableState>>,
     pub settings: Settings,
+    pub lineage: Lineage,
     /// The log from here on is not yet in segments.
     pub log: LogMark,
-    /// While there are frozen write caches: where the log goes on after them.
-    pub frozen_until: Option<LogMark>,
+    /// Every commit up to this is in segments.
+    pub checkpointed: Timestamp,
+    /// While there are frozen write caches: where the log goes on after them, and their last commit.
+    pub frozen_until: Option<(LogMark, Timestamp)>,
     /// Versions that only snapshots before this could see may be gone.
     pub horizon: Timestamp,
     /// The files that went out of use within the grace period, and when.
@@ -49,6 +65,12 @@ pub(crate) struct State {
 }
 
 impl State {
+    /// A database with no table.
+    pub fn new(lineage: Lineage, log: LogMark) -> Self {
+        let (tables, settings, checkpointed, frozen_until, horizon, obsolete) = Default::default();
+        Self { tables, settings, lineage, log, checkpointed, frozen_until, horizon, obsolete }
+    }
+
     /// The oldest time that can be read when the clock shows `now`.
     pub fn horizon_at(&self, now: Timestamp) -> Timestamp {
         self.horizon.max(now.minus(Duration::from_millis(self.settings.retention_ms)))
@@ -60,7 +82,7 @@ impl State {
 
     /// Adds a durable record to the write caches, and returns the memory that it takes.
     pub fn apply(&self, record: Record) -> Result<usize> {
-        let mut size_bytes = 0;
+        let (mut size_bytes, mut value) = (0, Vec::new());
         for write in record.writes {
             let table = self.tables.get(&write.table).filter(|table| table.def.version == write.schema_version);
             let table =
@@ -68,90 +90,15 @@ impl State {
             if write.row.is_some() {
                 table.note_key(&write.key);
             }
+            for index in &table.def.indexes {
+                let has_text = index.types.iter().any(|ty| matches!(ty, Type::Text | Type::Binary));
+                value.clear();
+                write.row.iter().filter(|_| has_text).try_for_each(|row| index.value_of(row, &mut value).map(drop))?;
+                size_bytes += LIVE_ENTRY_BYTES + value.len();
+            }
             size_bytes += table.active.insert(write.key, record.timestamp, write.row);
         }
         Ok(size_bytes)
-    }
-}
-
-/// A segment as part of a table.
-#[derive(Clone)]
-pub(crate) struct Member {
-    pub segment: Arc<Segment>,
-    /// The key ranges of a run's segments do not overlap.
-    pub run: u64,
-    /// No row was committed before this.
-    pub oldest: Timestamp,
-    /// No row was committed after this. It serves as the commit time of rows that do not have their own.
-    pub newest: Timestamp,
-    pub dead: Arc<RoaringBitmap>,
-    /// No row died after this.
-    pub last_death: Timestamp,
-}
-
-impl Member {
-    pub fn new(segment: Arc<Segment>, run: u64, oldest: Timestamp, newest: Timestamp) -> Self {
-        Self { segment, run, oldest, newest, dead: Arc::default(), last_death: Timestamp::default() }
-    }
-
-    pub fn live_rows(&self) -> u64 {
-        u64::from(self.segment.rows()).saturating_sub(self.dead.len())
-    }
-
-    pub fn live_bytes(&self) -> u64 {
-        self.segment.meta.decoded_bytes * self.live_rows() / u64::from(self.segment.rows().max(1))
-    }
-
-    /// All its positions, dead or not, but those in `positions`.
-    pub fn positions_except(&self, positions: &RoaringBitmap) -> RoaringBitmap {
-        let mut all = RoaringBitmap::new();
-        all.insert_range(0..self.segment.rows());
-        all - positions
-    }
-}
-
-/// The segments that hold a table's current rows, ordered by run and then by key.
-#[derive(Clone, Default)]
-pub(crate) struct Members {
-    all: Vec<Member>,
-    runs: Vec<Range<usize>>,
-    by_id: HashMap<FileId, usize>,
-}
-
-impl Members {
-    pub fn new(mut all: Vec<Member>) -> Self {
-        all.sort_by(|a, b| (a.run, &a.segment.meta.min_key).cmp(&(b.run, &b.segment.meta.min_key)));
-        let mut end = 0;
-        let runs = all.chunk_by(|a, b| a.run == b.run).map(|run| {
-            end += run.len();
-            end - run.len()..end
-        });
-        let by_id = all.iter().enumerate().map(|(index, member)| (member.segment.id(), index)).collect();
-        Self { runs: runs.collect(), by_id, all }
-    }
-
-    pub fn runs(&self) -> impl DoubleEndedIterator<Item = &[Member]> {
-        self.runs.iter().map(|run| &self.all[run.clone()])
-    }
-
-    pub fn by_id(&self, id: FileId) -> Option<&Member> {
-        self.by_id.get(&id).map(|&index| &self.all[index])
-    }
-
-    /// The segments whose range holds `key`, the newest first.
-    pub fn covering<'a>(&'a self, key: &'a [u8]) -> impl Iterator<Item = &'a Member> {
-        self.runs().rev().filter_map(move |run| {
-            let member = run.get(run.partition_point(|member| &member.segment.meta.max_key[..] < key))?;
-            (&member.segment.meta.min_key[..] <= key).then_some(member)
-        })
-    }
-}
-
-impl std::ops::Deref for Members {
-    type Target = [Member];
-
-    fn deref(&self) -> &[Member] {
-        &self.all
     }
 }
 
@@ -160,6 +107,7 @@ impl std::ops::Deref for Members {
 pub struct TableState {
     /// Its definition.
     pub def: Arc<TableDef>,
+    /// It cannot be read as of any time before this.
     pub(crate) created: Timestamp,
     /// When an import or a bulk delete last changed it, which the write caches do not show.
     pub(crate) last_bulk_change: Timestamp,
@@ -172,6 +120,8 @@ pub struct TableState {
     pub(crate) active: Arc<WriteCache>,
     /// The greatest key that was generated or written, if the engine generates this table's keys.
     pub(crate) last_key: Arc<AtomicI64>,
+    /// How often it was read.
+    pub reads: Arc<Reads>,
 }
 
 /// A table's sizes and statistics.
@@ -187,6 +137,10 @@ pub struct TableSummary {
     pub history_bytes: u64,
     /// Memory of the write caches.
     pub write_cache_bytes: u64,
+    /// For each partition, the size of its segments, with an equal share of the mixed ones that it may have rows in.
+    pub partition_bytes: Vec<u64>,
+    /// For each index, the size of its files.
+    pub index_bytes: Vec<u64>,
     /// For each stored column, over the rows in segments, dead ones too.
     pub statistics: Vec<ColumnStatistics>,
 }
@@ -204,6 +158,7 @@ impl TableState {
             frozen: None,
             active: Arc::default(),
             last_key: Arc::default(),
+            reads: Arc::default(),
         }
     }
 
@@ -225,10 +180,14 @@ impl TableState {
     pub fn summary(&self) -> TableSummary {
         let (current, spent): (Vec<_>, Vec<_>) = self.members.iter().partition(|member| member.live_rows() > 0);
         let mut statistics = vec![ColumnStatistics::default(); self.def.types.len()];
+        let mut partition_bytes = vec![0; self.def.partitions()];
         for member in &current {
-            statistics.iter_mut().zip(&member.segment.meta.statistics).for_each(|(all, own)| all.merge(own));
+            statistics.iter_mut().zip(member.segment.statistics()).for_each(|(all, own)| all.merge(own));
+            let shares = &mut partition_bytes[member.segment.partitions.clone()];
+            let share_bytes = member.segment.file_bytes() / shares.len() as u64;
+            shares.iter_mut().for_each(|size_bytes| *size_bytes += share_bytes);
         }
-        let bytes = |member: &Member| member.segment.meta.files[0].bytes;
+        let bytes = |member: &Member| member.segment.file_bytes();
         TableSummary {
             segments: current.len(),
             dead_rows: current.iter().map(|member| member.dead.len()).sum(),
@@ -241,17 +200,36 @@ impl TableState {
                 .chain(self.deaths.iter().map(|deaths| deaths.file.reference.bytes))
                 .sum(),
             write_cache_bytes: self.frozen.iter().chain([&self.active]).map(|cache| cache.size_bytes() as u64).sum(),
+            partition_bytes,
+            index_bytes: self
+                .def
+                .indexes
+                .iter()
+                .map(|index| self.members.iter().filter_map(|it| it.index(index.id)).map(IndexFile::size_bytes).sum())
+                .collect(),
             statistics,
         }
     }
 
+    /// The write caches that are not empty, the older first.
+    pub(crate) fn caches(&self) -> impl Iterator<Item = &Arc<WriteCache>> {
+        self.frozen.iter().chain([&self.active]).filter(|cache| !cache.is_empty())
+    }
+
+    pub(crate) fn small_files(&self) -> impl Iterator<Item = &Arc<SmallFile>> {
+        self.dead_file.iter().chain(self.deaths.iter().map(|deaths| &deaths.file))
+    }
+
     pub(crate) fn files(&self) -> impl Iterator<Item = &StoredFile> {
-        let small = self.dead_file.iter().chain(self.deaths.iter().map(|deaths| &deaths.file));
-        self.members
-            .iter()
-            .chain(&self.history)
-            .map(|member| &member.segment.file)
-            .chain(small.map(|small| &small.file))
+        let segments = self.members.iter().chain(&self.history).flat_map(|member| &member.segment.files);
+        let indexes = self.members.iter().flat_map(|member| &member.indexes).map(|index| &index.file);
+        segments.map(|file| &**file).chain(indexes).chain(self.small_files().map(|small| &small.file))
+    }
+
+    /// The same rows under another definition with the same key. If its columns differ, the write caches must be empty.
+    pub(crate) fn redefined(&self, def: Arc<TableDef>) -> Self {
+        let history = self.history.iter().map(|member| member.under(&def)).collect();
+        Self { members: Members::new(&def, self.members.to_vec()), history, def, ..self.clone() }
     }
 
     /// Whether it keeps files that no read at `horizon` or later needs.
@@ -279,7 +257,7 @@ impl TableState {
             }
         }
         members.retain(|member| member.last_death > horizon || member.live_rows() > 0);
-        next.members = Members::new(members);
+        next.members = Members::new(&self.def, members);
         next.history.retain(|member| member.last_death > horizon);
         next.deaths.retain(|deaths| deaths.latest > horizon);
         next.deaths.extend(DeathsFile::write(context, self.def.id, deaths, horizon)?);

@@ -2,14 +2,17 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use es2_types::{Result, err};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
 
 use crate::background::Signals;
+use crate::compaction::Goal;
 use crate::context::Context;
+use crate::fence::Fence;
 use crate::files;
 use crate::follower::Follower;
 use crate::fs::Lock;
@@ -18,10 +21,13 @@ use crate::log::LogWriter;
 use crate::publisher::{Published, Publisher};
 use crate::recovery;
 use crate::state::State;
-use crate::{Clock, Config, Environment, Record, Settings, Snapshot, Timestamp};
+use crate::{Clock, Config, Environment, Indexer, Record, Settings, Snapshot, Timestamp};
 
-/// Closing leaves a log this short to be replayed, so that a few rows do not become a segment.
+/// Closing leaves a log this short to be replayed, so that a few rows do not become a segment. A shared store gets
+/// them all the same, because its readers have no log.
 const CLOSE_CHECKPOINT_BYTES: usize = 4 << 20;
+/// How long a commit that waits for the store pauses between its attempts.
+const OUTAGE_PAUSE: Duration = Duration::from_millis(50);
 
 /// How to open a database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +36,8 @@ pub enum Mode {
     Create,
     /// As its one writer.
     Write,
+    /// As [`Self::Create`], and also if the store's log is elsewhere, whose commits are then lost.
+    TakeOver,
     /// As one of any number of readers.
     Read,
 }
@@ -37,7 +45,8 @@ pub enum Mode {
 /// An open database. Dropping it closes it.
 pub struct Store {
     pub(crate) inner: Arc<Inner>,
-    threads: Mutex<Vec<JoinHandle<()>>>,
+    /// `None` once it is closed.
+    threads: Mutex<Option<Vec<JoinHandle<()>>>>,
 }
 
 pub(crate) struct Current {
@@ -61,6 +70,11 @@ pub(crate) struct Inner {
     /// Shared by compaction steps; a full compaction has it alone.
     pub compacting: RwLock<()>,
     pub busy_runs: Mutex<HashSet<u64>>,
+    /// Segments have changed since no partition was found to split.
+    pub may_split: AtomicBool,
+    /// The store went down while a bulk commit was being published. Nothing can commit until its outcome is known.
+    pub is_in_doubt: AtomicBool,
+    pub fence: Fence,
     pub signals: Signals,
     pub leases: Leases,
     folder_lock: Mutex<Option<Lock>>,
@@ -68,10 +82,15 @@ pub(crate) struct Inner {
 
 impl Store {
     /// Opens a database, and recovers what its log holds.
-    pub fn open(env: Environment, config: Config, mode: Mode) -> Result<Self> {
-        let context = Arc::new(Context::new(env, config, mode == Mode::Read));
+    pub fn open(env: Environment, config: Config, indexer: &'static dyn Indexer, mode: Mode) -> Result<Self> {
+        let context = Arc::new(Context::new(env, config, indexer, mode == Mode::Read));
         let opened = recovery::open(&context, mode)?;
+        let fence = Fence::default();
+        fence.expect(opened.manifest.number);
         let inner = Arc::new(Inner {
+            fence,
+            may_split: true.into(),
+            is_in_doubt: false.into(),
             current: RwLock::new(opened.current),
             active_bytes: opened.active_bytes.into(),
             log: Mutex::new(opened.log),
@@ -84,9 +103,9 @@ impl Store {
             folder_lock: Mutex::new(opened.lock),
             context,
         });
-        let store = Self { inner, threads: Mutex::default() };
+        let store = Self { inner, threads: Mutex::new(Some(Vec::new())) };
         if store.inner.context.config.background {
-            crate::background::start(&store.inner, &mut store.threads.lock())?;
+            crate::background::start(&store.inner, store.threads.lock().get_or_insert_default())?;
         }
         Ok(store)
     }
@@ -109,10 +128,12 @@ impl Store {
     /// Fails unless writes can be made.
     pub fn check_writable(&self) -> Result<()> {
         self.inner.check_running()?;
-        if self.is_read_only() {
-            return Err(err!(InvalidInput, "the database is open for reading only"));
-        }
-        Ok(())
+        if self.is_read_only() { Err(self.inner.context.env.only_for_reading()) } else { Ok(()) }
+    }
+
+    /// Where its files are, if that is not in its folder.
+    pub fn store_url(&self) -> Option<&str> {
+        self.inner.context.env.sharing.as_ref().map(|sharing| &*sharing.url)
     }
 
     /// A snapshot with every commit that was acknowledged, also by a writer in another process.
@@ -126,19 +147,36 @@ impl Store {
         Ok(self.inner.snapshot())
     }
 
-    /// Waits until the write caches have room, flushing them if no one else is. This is the back-pressure.
-    pub fn make_room(&self) -> Result<()> {
-        let limit_bytes = self.config().write_cache_bytes;
-        if self.inner.active_bytes.load(Ordering::Acquire) < limit_bytes {
-            Ok(())
-        } else {
-            self.inner.checkpoint(limit_bytes)
+    /// Waits until the write caches have room, flushing them if no one else is. This is the back-pressure, and while
+    /// the store is down it lasts until that is back.
+    fn make_room(&self) -> Result<()> {
+        let (inner, limit_bytes) = (&self.inner, self.config().write_cache_bytes);
+        while inner.active_bytes.load(Ordering::Acquire) >= limit_bytes || inner.is_in_doubt.load(Ordering::Acquire) {
+            let (store, outages) = (&inner.context.env.store, inner.context.env.store.outages());
+            match inner.checkpoint(limit_bytes) {
+                Err(_) if store.outages() > outages && !inner.signals.is_hurried.load(Ordering::Relaxed) => {
+                    std::thread::sleep(OUTAGE_PAUSE);
+                }
+                outcome => return outcome.and_then(|()| inner.check_fence()),
+            }
         }
+        inner.check_fence()
     }
 
-    /// The sole right to commit. While it is held, the latest snapshot stays the latest.
+    /// From now on nothing waits long for a store that is down. Call it before waiting for commits to end.
+    pub fn hurry(&self) {
+        self.inner.signals.is_hurried.store(true, Ordering::Relaxed);
+        self.inner.context.env.store.hurry();
+    }
+
+    /// Waits for room, and then for the sole right to commit. While that is held, the latest snapshot stays the latest.
     pub fn committer(&self) -> Result<Committer<'_>> {
-        Ok(Committer { inner: &self.inner, log: self.inner.log()? })
+        loop {
+            let log = self.make_room().and_then(|()| self.inner.log())?;
+            if !self.inner.is_in_doubt.load(Ordering::Acquire) {
+                return Ok(Committer { inner: &self.inner, log });
+            }
+        }
     }
 
     /// Runs `work` while no commit is under way.
@@ -154,10 +192,10 @@ impl Store {
 
     /// Runs the compactions that the background would run next, and tells whether there were any.
     pub fn compact_step(&self) -> Result<bool> {
-        self.check_writable().and_then(|()| self.inner.compact_step())
+        self.check_writable().and_then(|()| self.inner.compact_step(Goal::Any))
     }
 
-    /// Checkpoints, and rewrites each table as one run without dead rows.
+    /// Checkpoints, and rewrites each partition as one run without dead rows.
     pub fn compact(&self) -> Result<()> {
         self.check_writable()?;
         self.checkpoint()?;
@@ -190,30 +228,21 @@ impl Store {
     pub fn close(&self) -> Result<()> {
         let inner = &self.inner;
         let mut threads = self.threads.lock();
-        if inner.context.check_open().is_err() {
-            return Ok(());
-        }
+        let Some(running) = threads.take() else { return Ok(()) };
+        self.hurry();
         inner.signals.stop();
-        for thread in threads.drain(..) {
+        for thread in running {
             let _ = thread.join();
         }
         inner.leases.end_all(&inner.context);
-        let mut outcome = Ok(());
-        if !self.is_read_only() {
-            let (_alone, mut publisher) =
-                (inner.compacting.write(), Publisher { inner, latest: inner.manifest.lock() });
-            // Every commit is in the log, so a checkpoint that fails loses nothing.
-            let _ = inner.checkpoint_with(&mut publisher, CLOSE_CHECKPOINT_BYTES);
-            let is_sound = inner.log.lock().take().is_some_and(|log| log.check().is_ok());
-            // Without a manifest that vouches for them, damage to the last commits could pass for a crash.
-            if is_sound && publisher.latest.logged_until < inner.current.read().logged_until {
-                outcome = publisher.publish((*inner.state()).clone());
-            }
-            files::collect(&inner.context);
-        }
-        inner.context.closed.store(true, Ordering::Release);
+        let outcome = if self.is_read_only() { Ok(()) } else { inner.stop_writing() };
+        let failure = outcome.err().map(|error| match inner.context.check_open() {
+            Ok(()) => err!(Unavailable, "every commit is stored in the folder, but closing failed: {error}"),
+            Err(replaced) => replaced,
+        });
+        inner.context.end(err!(Unavailable, "the database is closed"));
         inner.folder_lock.lock().take();
-        outcome.map_err(|error| err!(Unavailable, "every commit is stored, but closing failed: {error}"))
+        failure.map_or(Ok(()), Err)
     }
 }
 
@@ -233,7 +262,7 @@ impl Inner {
     }
 
     #[inline]
-    fn snapshot(&self) -> Snapshot {
+    pub fn snapshot(&self) -> Snapshot {
         let current = self.current.read();
         Snapshot {
             state: current.state.clone(),
@@ -245,22 +274,49 @@ impl Inner {
 
     /// Fails once closing has begun.
     pub fn check_running(&self) -> Result<()> {
-        if self.signals.is_stopped() { Err(err!(Unavailable, "the database is closed")) } else { Ok(()) }
+        if self.signals.is_stopped() {
+            Err(err!(Unavailable, "the database is closed"))
+        } else {
+            self.context.check_open()
+        }
     }
 
     pub fn log(&self) -> Result<MappedMutexGuard<'_, LogWriter>> {
         let log = MutexGuard::try_map(self.log.lock(), Option::as_mut).map_err(|_| match self.context.read_only {
-            true => err!(InvalidInput, "the database is open for reading only"),
+            true => self.context.env.only_for_reading(),
             false => err!(Unavailable, "the database is closed"),
         })?;
-        log.check()?;
+        self.context.check_open().and_then(|()| log.check())?;
         Ok(log)
     }
 
     pub fn publisher(&self) -> Result<Publisher<'_>> {
-        let latest = self.manifest.lock();
+        let mut publisher = Publisher { inner: self, latest: self.manifest.lock() };
         drop(self.log()?);
-        Ok(Publisher { inner: self, latest })
+        publisher.settle().map(|()| publisher)
+    }
+
+    fn stop_writing(&self) -> Result<()> {
+        let mut flushed = Ok(());
+        if self.context.is_shared() {
+            flushed = self.publisher().and_then(|mut publisher| self.checkpoint_with(&mut publisher, 0));
+            while flushed.is_ok() && self.compact_step(Goal::FewerSmallFiles).unwrap_or(false) {}
+        }
+        let (_alone, mut publisher) =
+            (self.compacting.write(), Publisher { inner: self, latest: self.manifest.lock() });
+        // Every commit is in the log, so a checkpoint that fails loses nothing.
+        let _ = flushed
+            .clone()
+            .and_then(|()| publisher.settle())
+            .and_then(|()| self.checkpoint_with(&mut publisher, CLOSE_CHECKPOINT_BYTES));
+        let is_sound = self.log.lock().take().is_some_and(|log| log.check().is_ok());
+        flushed?;
+        // Without a manifest that vouches for them, damage to the last commits could pass for a crash.
+        let vouches = is_sound && publisher.latest.logged_until < self.current.read().logged_until;
+        let outcome =
+            if vouches { publisher.settle().and_then(|()| publisher.publish((*self.state()).clone())) } else { Ok(()) };
+        files::collect(&self.context);
+        outcome
     }
 
     pub fn collect(&self) -> Result<()> {
@@ -271,7 +327,7 @@ impl Inner {
         let horizon = self.state().horizon_at(self.context.env.clock.now());
         let has_expired = self.state().tables.values().any(|table| table.has_expired(horizon));
         let outcome = if has_expired { self.raise_horizon(horizon, false) } else { Ok(()) };
-        files::collect(&self.context);
+        while files::collect(&self.context) && !self.signals.is_stopped() {}
         outcome
     }
 

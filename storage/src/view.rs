@@ -1,16 +1,19 @@
 //! Reading the database as it was at one timestamp.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
 
-use es2_catalog::TableId;
+use es2_catalog::{GroupSet, TableDef, TableId};
 use es2_types::key::KeyRange;
 use es2_types::{Result, err, names};
+use roaring::RoaringBitmap;
 use smallvec::SmallVec;
 
 use crate::context::Context;
+use crate::files::FileId;
 use crate::state::State;
 use crate::write_cache::chunks;
-use crate::{KeyBytes, Settings, TableState, Timestamp, Tuple, WriteCache};
+use crate::{Config, KeyBytes, Member, Reads, Settings, TableState, Timestamp, Tuple, WriteCache};
 
 /// The outcome of a look-up that may not be allowed to read from disk.
 pub enum Lookup<T> {
@@ -43,6 +46,21 @@ impl Snapshot {
         &self.state.settings
     }
 
+    /// The time up to which the store holds every commit, once that is known.
+    pub fn checkpointed(&self) -> Option<Timestamp> {
+        (self.state.checkpointed > Timestamp::default()).then_some(self.state.checkpointed)
+    }
+
+    /// Whether it is of a store alone, or of a backup, and so may lack the latest commits.
+    fn lacks_log(&self) -> bool {
+        self.context.env.local.is_none() || self.state.lineage.role == crate::manifest::Role::Backup
+    }
+
+    /// It has every commit up to this. A manifest also knows of later ones, which are only in the log.
+    pub(crate) fn whole_until(&self) -> Timestamp {
+        if self.lacks_log() { self.state.checkpointed } else { self.timestamp }
+    }
+
     /// The oldest time that can be read now.
     pub fn horizon(&self) -> Timestamp {
         self.state.horizon_at(self.context.env.clock.now())
@@ -50,6 +68,13 @@ impl Snapshot {
 
     /// The database at an earlier time, or at a later one before which nothing more can commit.
     pub fn at(&self, timestamp: Timestamp) -> Result<Self> {
+        if self.lacks_log() && timestamp > self.whole_until() {
+            let checkpoint = self.whole_until();
+            return Err(err!(
+                InvalidInput,
+                "{timestamp} is after the last commit that this store is known to hold, at {checkpoint}"
+            ));
+        }
         let horizon = self.horizon();
         if timestamp < horizon {
             let epoch = self.settings().epochs.containing(horizon);
@@ -71,7 +96,7 @@ impl Snapshot {
         let names = self.tables().map(|table| table.def.name.as_str());
         let found = names::position(name, names.clone()).and_then(|index| self.tables().nth(index));
         found.ok_or_else(|| match self.state.tables.values().find(|table| table.def.name == name) {
-            Some(later) => later.def.locate(err!(NotFound, "it did not exist before {}", later.created)),
+            Some(later) => too_early(later),
             None => names::unknown("table", name, names),
         })
     }
@@ -80,7 +105,10 @@ impl Snapshot {
     #[inline]
     pub fn table(&self, id: TableId) -> Result<&Arc<TableState>> {
         let table = self.state.tables.get(&id).filter(|table| table.created <= self.timestamp);
-        table.ok_or_else(|| err!(NotFound, "the table did not exist at {}", self.timestamp))
+        table.ok_or_else(|| match self.state.tables.get(&id) {
+            Some(later) => too_early(later),
+            None => err!(NotFound, "the table was dropped"),
+        })
     }
 
     /// The rows of a table.
@@ -89,12 +117,27 @@ impl Snapshot {
         let caches = table.frozen.iter().chain([&table.active]);
         let layers = caches.map(|cache| Layer { cache: cache.clone(), prefix: cache.prefix_at(self.timestamp) });
         let layers = layers.filter(|layer| layer.prefix > 0).collect();
-        Ok(TableView { table, context: self.context.clone(), past: self.is_past.then_some(self.timestamp), layers })
+        Ok(TableView {
+            table,
+            context: self.context.clone(),
+            timestamp: self.timestamp,
+            is_past: self.is_past,
+            layers,
+            revived: OnceLock::new(),
+        })
     }
 
-    /// The row of a key. Without `may_read`, it touches no disk. A past snapshot can only be scanned.
+    /// Fails with a conflict unless rows that follow `def` are still rows of its table.
     #[inline]
-    pub fn lookup(&self, id: TableId, key: &[u8], may_read: bool) -> Result<Lookup<Tuple>> {
+    pub fn check_version(&self, def: &TableDef) -> Result<()> {
+        let is_same = self.state.tables.get(&def.id).is_some_and(|table| table.def.version == def.version);
+        if is_same { Ok(()) } else { Err(def.was_altered()) }
+    }
+
+    /// The row of a key. Columns that are not in the groups of `columns` may be NULL in it; `None` stands for all.
+    /// Without `may_read`, it touches no disk. A past snapshot can only be scanned.
+    #[inline]
+    pub fn lookup(&self, id: TableId, key: &[u8], columns: Option<&[usize]>, may_read: bool) -> Result<Lookup<Tuple>> {
         debug_assert!(!self.is_past);
         let table = self.table(id)?;
         for cache in [&table.active].into_iter().chain(&table.frozen).filter(|cache| !cache.is_empty()) {
@@ -102,12 +145,13 @@ impl Snapshot {
                 return Ok(row.map_or(Lookup::Absent, Lookup::Found));
             }
         }
-        lookup_in_segments(&self.context, table, key, may_read)
+        let groups = columns.map_or(GroupSet::ALL, |columns| table.def.groups.needed_for(columns.iter().copied()));
+        lookup_in_segments(&self.context, table, key, groups, may_read)
     }
 
-    /// The row of a key.
-    pub fn get(&self, id: TableId, key: &[u8]) -> Result<Option<Tuple>> {
-        Ok(self.lookup(id, key, true)?.found())
+    /// [`Self::lookup`] that may read.
+    pub fn get(&self, id: TableId, key: &[u8], columns: Option<&[usize]>) -> Result<Option<Tuple>> {
+        Ok(self.lookup(id, key, columns, true)?.found())
     }
 
     /// Whether the write caches still have every change of a table since `earlier`.
@@ -133,6 +177,14 @@ impl Snapshot {
     }
 }
 
+fn too_early(table: &TableState) -> es2_types::Error {
+    table.def.locate(err!(
+        NotFound,
+        "it did not exist before {}, or not with its present key and constraints",
+        table.created
+    ))
+}
+
 impl<T> Lookup<T> {
     /// The row, if one was found.
     pub fn found(self) -> Option<T> {
@@ -141,17 +193,28 @@ impl<T> Lookup<T> {
 }
 
 #[inline]
-fn lookup_in_segments(context: &Context, table: &TableState, key: &[u8], may_read: bool) -> Result<Lookup<Tuple>> {
+fn lookup_in_segments(
+    context: &Context,
+    table: &TableState,
+    key: &[u8],
+    mut groups: GroupSet,
+    may_read: bool,
+) -> Result<Lookup<Tuple>> {
     if table.members.is_empty() {
         return Ok(Lookup::Absent);
     }
     if let Some(cached) = context.caches.row(table.def.id, key)
+        && cached.revision == table.def.revision
         && table.members.by_id(cached.segment).is_some_and(|member| !member.dead.contains(cached.position))
     {
-        return Ok(Lookup::Found(cached.row));
+        if cached.groups.covers(groups) {
+            return Ok(Lookup::Found(cached.row));
+        }
+        // Or reads of two groups would take turns at pushing each other out.
+        groups = groups | cached.groups;
     }
     for member in table.members.covering(key).filter(|member| member.live_rows() > 0) {
-        match member.segment.find(key, may_read)? {
+        match member.segment.find(key, groups, may_read)? {
             Lookup::Found(found) if !member.dead.contains(found.position) => {
                 context.caches.keep_row(table.def.id, found.clone());
                 return Ok(Lookup::Found(found.row));
@@ -175,11 +238,60 @@ pub(crate) struct Layer {
 pub struct TableView {
     pub(crate) table: Arc<TableState>,
     pub(crate) context: Arc<Context>,
-    pub(crate) past: Option<Timestamp>,
+    pub(crate) timestamp: Timestamp,
+    is_past: bool,
+    /// The dead positions that were not yet dead, once a read of the past has wanted them.
+    pub(crate) revived: OnceLock<Arc<HashMap<FileId, RoaringBitmap>>>,
     pub(crate) layers: SmallVec<[Layer; 3]>,
 }
 
 impl TableView {
+    /// The table's definition.
+    #[inline]
+    pub fn def(&self) -> &Arc<TableDef> {
+        &self.table.def
+    }
+
+    /// The database's sizes and switches.
+    pub fn config(&self) -> &Config {
+        &self.context.config
+    }
+
+    /// How often the table was read.
+    #[inline]
+    pub fn reads(&self) -> &Reads {
+        &self.table.reads
+    }
+
+    /// Whether its store is across a network.
+    pub fn is_remote(&self) -> bool {
+        self.context.env.store.is_remote()
+    }
+
+    /// Whether it is older than its segments, which may then hold rows that it does not see and that are not dead.
+    #[inline]
+    pub fn is_past(&self) -> bool {
+        self.is_past
+    }
+
+    /// It is the same for two views only if they have the same segments, and 0 only if there is none.
+    #[inline]
+    pub fn generation(&self) -> u64 {
+        self.table.members.generation
+    }
+
+    /// The segments that have rows which are not dead, with their numbers.
+    #[inline]
+    pub fn members(&self) -> impl Iterator<Item = (usize, &Member)> {
+        self.table.members.iter().enumerate().filter(|(_, member)| member.live_rows() > 0)
+    }
+
+    /// The segment with a number. Those of the table's history come last.
+    #[inline]
+    pub fn member(&self, segment: usize) -> &Member {
+        self.table.members.get(segment).unwrap_or_else(|| &self.table.history[segment - self.table.members.len()])
+    }
+
     /// Lays what a transaction has written so far over the table. That cache must never be laid over another view.
     #[must_use]
     pub fn with_own_writes(mut self, cache: &Arc<WriteCache>) -> Self {
@@ -187,10 +299,10 @@ impl TableView {
         self
     }
 
-    pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Tuple>> {
+    pub(crate) fn get(&self, key: &[u8], groups: GroupSet) -> Result<Option<Tuple>> {
         match self.layers.iter().rev().find_map(|layer| layer.cache.get(key, layer.prefix)) {
             Some(row) => Ok(row),
-            None => Ok(lookup_in_segments(&self.context, &self.table, key, true)?.found()),
+            None => Ok(lookup_in_segments(&self.context, &self.table, key, groups, true)?.found()),
         }
     }
 }

@@ -3,16 +3,18 @@
 //! Versions are kept in commit order and never changed, so a snapshot is a prefix of them. The lock is held only for
 //! bounded steps, which is why a scan delays no writer for long.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::ops::{Bound, Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use arrow::array::ArrayRef;
+use es2_catalog::IndexId;
 use es2_types::column::ColumnBuilder;
 use es2_types::tuple::Decoder;
 use es2_types::{Result, Type};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use smallvec::SmallVec;
 
 use crate::Timestamp;
@@ -147,6 +149,8 @@ pub struct WriteCache {
     pub(crate) id: u64,
     pub(crate) versions: RwLock<Versions>,
     pub(crate) shadows: Shadows,
+    /// The live parts of indexes.
+    pub(crate) attachments: Mutex<BTreeMap<IndexId, Arc<dyn Any + Send + Sync>>>,
     size_bytes: AtomicUsize,
 }
 
@@ -154,7 +158,13 @@ impl Default for WriteCache {
     fn default() -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-        Self { id, versions: RwLock::default(), shadows: Shadows::default(), size_bytes: 0.into() }
+        Self {
+            id,
+            versions: RwLock::default(),
+            shadows: Shadows::default(),
+            attachments: Mutex::default(),
+            size_bytes: 0.into(),
+        }
     }
 }
 
@@ -198,6 +208,23 @@ impl WriteCache {
             Some(last) if last.timestamp <= timestamp => all.len(),
             _ => all.partition_point(|version| version.timestamp <= timestamp),
         }
+    }
+
+    /// When its first version was committed.
+    pub(crate) fn oldest(&self) -> Option<Timestamp> {
+        self.versions.read().all.first().map(|version| version.timestamp)
+    }
+
+    /// The versions that are no newer than `timestamp`, in a cache that no one else writes to.
+    pub(crate) fn copy_until(&self, timestamp: Timestamp) -> Self {
+        let copy = Self::default();
+        for chunk in chunks(0..self.prefix_at(timestamp)) {
+            let versions = self.versions.read().all[chunk].to_vec();
+            for version in versions {
+                copy.insert(version.key, version.timestamp, version.row);
+            }
+        }
+        copy
     }
 
     /// The key's state within a prefix: `None` if it has no version there, `Some(None)` if it is deleted.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use es2_catalog::{TableDef, TableId};
-use es2_storage::{Cursor, KeyBytes, Lookup, ScanSpec, Snapshot, Timestamp, Tuple, WriteCache};
+use es2_storage::{Cursor, KeyBytes, Lookup, ScanSpec, Snapshot, TableView, Timestamp, Tuple, WriteCache};
 use es2_types::expr::Predicate;
 use es2_types::key::Keys;
 use es2_types::{Result, limits};
@@ -18,6 +18,9 @@ use crate::{Action, Condition, OneShot, Op, Update};
 const MOST_NOTED_BYTES: usize = 32 << 20;
 const MOST_NOTED_SCANS: usize = 1024;
 const NOTE_OVERHEAD_BYTES: usize = 192;
+
+/// Opens a scan, by indexes where they serve.
+pub type Planner = Arc<dyn Fn(TableView, ScanSpec) -> Result<Cursor> + Send + Sync>;
 
 /// What a transaction is protected from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -65,11 +68,15 @@ struct Touched {
 }
 
 impl Touched {
+    /// `seen` has `columns`, and those that were noted before.
     fn note_key(&mut self, key: &KeyBytes, seen: Option<&Tuple>, columns: impl IntoIterator<Item = usize>) {
-        let (_, noted) = self.keys_read.entry(key.clone()).or_insert_with(|| {
-            self.noted_bytes += NOTE_OVERHEAD_BYTES + key.len() + seen.map_or(0, |row| row.len());
-            (seen.cloned(), BTreeSet::new())
+        let (row, noted) = self.keys_read.entry(key.clone()).or_insert_with(|| {
+            self.noted_bytes += NOTE_OVERHEAD_BYTES + key.len();
+            Default::default()
         });
+        let size_bytes = |row: Option<&Tuple>| row.map_or(0, |row| row.len());
+        self.noted_bytes = self.noted_bytes + size_bytes(seen) - size_bytes(row.as_ref());
+        *row = seen.cloned();
         noted.extend(columns);
         // A row that is written is in memory anyway, and is validated by key.
         if self.noted_bytes > MOST_NOTED_BYTES && self.keys_read.len() > 2 * self.writes.len() {
@@ -84,11 +91,12 @@ impl Touched {
     }
 
     fn scanned_columns(&self) -> BTreeSet<usize> {
-        self.scans.iter().flat_map(involved_columns).collect()
+        self.scans.iter().flat_map(ScanRead::involved_columns).collect()
     }
 
-    /// The key's row as the transaction sees it, noting that `columns` of it are read.
-    fn read(&mut self, snapshot: &Snapshot, key: &KeyBytes, columns: &[usize]) -> Result<Option<Tuple>> {
+    /// The key's row as the transaction sees it, noting that `columns` of it are read. Unless it is wanted `whole`, it
+    /// may lack the others.
+    fn read(&mut self, snapshot: &Snapshot, key: &KeyBytes, columns: &[usize], whole: bool) -> Result<Option<Tuple>> {
         match self.writes.get(key) {
             Some(Buffered::Known(row)) => Ok(row.clone()),
             Some(Buffered::Deferred { base, updates, row }) => {
@@ -104,7 +112,10 @@ impl Touched {
                 Ok(Some(row))
             }
             None => {
-                let row = snapshot.get(self.def.id, key)?;
+                let noted = || self.keys_read.get(key).into_iter().flat_map(|(_, noted)| noted);
+                let is_partial = !whole && self.def.groups.columns.len() > 1;
+                let wanted: Option<Vec<_>> = is_partial.then(|| noted().chain(columns).copied().collect());
+                let row = snapshot.get(self.def.id, key, wanted.as_deref())?;
                 self.note_key(key, row.as_ref(), columns.iter().copied());
                 Ok(row)
             }
@@ -116,14 +127,14 @@ impl Touched {
         if let Action::Put(row) = action {
             return Ok(Some(Buffered::Known(Some(row.clone()))));
         }
-        Ok(match (action, self.read(snapshot, key, &[])?) {
+        Ok(match (action, self.read(snapshot, key, &[], matches!(action, Action::Update(_)))?) {
             (Action::Insert(row), Some(_)) => return Err(already_there(&self.def, row)),
             (Action::Insert(row), None) => Some(Buffered::Known(Some(row.clone()))),
             (Action::Delete, Some(_)) => Some(Buffered::Known(None)),
             (Action::Update(update), Some(old)) => {
                 let row = update.apply(&self.def, &old).or_else(|error| {
                     // The caller learns something of the row from the error, and may act on it.
-                    self.read(snapshot, key, &(0..self.def.types.len()).collect::<Vec<_>>()).and(Err(error))
+                    self.read(snapshot, key, &(0..self.def.types.len()).collect::<Vec<_>>(), true).and(Err(error))
                 })?;
                 Some(match self.writes.get(key) {
                     Some(Buffered::Known(_)) => Buffered::Known(Some(row)),
@@ -147,7 +158,7 @@ impl Touched {
 
     /// Notes what a scan learns of rows whose updates are deferred. The scan's own note covers only the snapshot.
     fn note_deferred(&mut self, snapshot: &Snapshot, scan: &ScanRead) -> Result<()> {
-        let (range, columns) = (scan.key_range(), involved_columns(scan).collect::<BTreeSet<_>>());
+        let (range, columns) = (scan.key_range(), scan.involved_columns().collect::<BTreeSet<_>>());
         let tested = scan.predicate.iter().flat_map(Predicate::columns).copied().collect();
         let mut read = Vec::new();
         let from_start = self.writes.range(KeyBytes::from_slice(&range.start)..);
@@ -160,7 +171,7 @@ impl Touched {
             }
         }
         let columns: Vec<_> = columns.into_iter().collect();
-        read.iter().try_for_each(|key| self.read(snapshot, key, &columns).map(drop))
+        read.iter().try_for_each(|key| self.read(snapshot, key, &columns, false).map(drop))
     }
 
     fn overlay(&mut self) -> &Arc<WriteCache> {
@@ -181,7 +192,7 @@ impl Touched {
         for (key, buffered) in &self.writes {
             let read = keys_read.remove(key);
             let note = match buffered {
-                Buffered::Known(_) => (snapshot.get(self.def.id, key)?, (0..self.def.types.len()).collect()),
+                Buffered::Known(_) => (snapshot.get(self.def.id, key, None)?, (0..self.def.types.len()).collect()),
                 Buffered::Deferred { base, updates, .. } => {
                     let set = updates.iter().flat_map(|update| update.contested());
                     let read = read.into_iter().flat_map(|(_, columns)| columns).chain(scanned.iter().copied());
@@ -194,22 +205,19 @@ impl Touched {
     }
 }
 
-fn involved_columns(scan: &ScanRead) -> impl Iterator<Item = usize> {
-    scan.columns.iter().chain(scan.predicate.iter().flat_map(Predicate::columns)).copied()
-}
-
 /// An open transaction. A call that fails leaves its writes as they were.
 pub struct Interactive {
     snapshot: Snapshot,
     isolation: Isolation,
+    planner: Planner,
     tables: BTreeMap<TableId, Touched>,
     size_bytes: usize,
 }
 
 impl Interactive {
     /// Begins on the latest snapshot.
-    pub fn new(snapshot: Snapshot, isolation: Isolation) -> Self {
-        Self { snapshot, isolation, tables: BTreeMap::new(), size_bytes: 0 }
+    pub fn new(snapshot: Snapshot, isolation: Isolation, planner: Planner) -> Self {
+        Self { snapshot, isolation, planner, tables: BTreeMap::new(), size_bytes: 0 }
     }
 
     /// What it reads, apart from its own writes.
@@ -232,30 +240,28 @@ impl Interactive {
     /// Whether a call for this key can do without the disk.
     pub fn is_warm(&self, table: TableId, key: &KeyBytes) -> bool {
         self.tables.get(&table).is_some_and(|touched| touched.writes.contains_key(key))
-            || matches!(self.snapshot.lookup(table, key, false), Ok(Lookup::Found(_) | Lookup::Absent))
+            || matches!(self.snapshot.lookup(table, key, None, false), Ok(Lookup::Found(_) | Lookup::Absent))
     }
 
     /// A row, of which the caller may use only `columns`.
     pub fn get(&mut self, def: &Arc<TableDef>, key: &KeyBytes, columns: &[usize]) -> Result<Option<Tuple>> {
         let (touched, snapshot) = self.touch(def);
-        touched.read(snapshot, key, columns)
+        touched.read(snapshot, key, columns, false)
     }
 
-    /// Opens a scan that sees the writes made so far. All of it counts as read.
-    pub fn scan(&mut self, def: &Arc<TableDef>, spec: ScanSpec) -> Result<Cursor> {
+    /// The table with the writes made so far, for a scan that also goes by `ordered`. All of that counts as read,
+    /// whichever path it takes.
+    pub fn view(&mut self, def: &Arc<TableDef>, spec: &ScanSpec, ordered: &[usize]) -> Result<TableView> {
         let (touched, snapshot) = self.touch(def);
-        let scan = ScanRead {
-            table: def.clone(),
-            predicate: spec.predicate.clone(),
-            columns: spec.columns.iter().copied().collect(),
-        };
+        let columns = spec.columns.iter().chain(ordered).copied().collect();
+        let scan = ScanRead { table: def.clone(), predicate: spec.predicate.clone(), columns };
         touched.note_deferred(snapshot, &scan)?;
         touched.scans.push(scan);
         if touched.scans.len() > MOST_NOTED_SCANS {
             touched.note_whole_table();
         }
         let view = snapshot.view(def.id)?;
-        if touched.writes.is_empty() { view } else { view.with_own_writes(touched.overlay()) }.scan(spec)
+        Ok(if touched.writes.is_empty() { view } else { view.with_own_writes(touched.overlay()) })
     }
 
     /// The keys of the rows that meet a condition, or `None` if they take more than `most_bytes`.
@@ -265,7 +271,9 @@ impl Interactive {
         predicate: Predicate,
         most_bytes: usize,
     ) -> Result<Option<Vec<KeyBytes>>> {
-        let mut cursor = self.scan(def, ScanSpec { columns: def.key.clone(), predicate: Some(predicate) })?;
+        let spec = ScanSpec { columns: def.key.clone(), predicate: Some(predicate) };
+        let view = self.view(def, &spec, &[])?;
+        let mut cursor = (self.planner)(view, spec)?;
         let (mut keys, mut size_bytes) = (Vec::new(), 0);
         while let Some((_, columns)) = cursor.next_rows()? {
             keys.extend(
@@ -349,7 +357,8 @@ impl Interactive {
                 }
             }
         }
-        commit.scans = (!scans.is_empty()).then(|| Box::new(ScanReads { basis: self.snapshot, scans }));
+        commit.scans =
+            (!scans.is_empty()).then(|| Box::new(ScanReads { basis: self.snapshot, scans, planner: self.planner }));
         Ok(commit)
     }
 }

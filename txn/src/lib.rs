@@ -19,10 +19,11 @@ mod authority;
 mod interactive;
 mod ltm;
 mod one_shot;
+mod unique;
 mod update;
 mod validation;
 
-pub use interactive::{Interactive, Isolation};
+pub use interactive::{Interactive, Isolation, Planner};
 pub use ltm::{AsOf, Leader, Ltm, Ticket, Vote};
 pub use one_shot::{Action, Condition, OneShot, Op, Outcome, check_row};
 pub use update::Update;

@@ -10,7 +10,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant, SystemTime};
 
 use es2_catalog::TableId;
-use es2_storage::{Committer, Record, Refusal, Snapshot, Store, TableChange, Timestamp, Write};
+use es2_storage::{Committer, Gate, Record, Snapshot, Store, Timestamp, Write};
 use es2_types::{Error, Result, err};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
@@ -150,30 +150,6 @@ impl Ltm {
         Ok(Ticket(outcome))
     }
 
-    /// Commits changes that bypass the log, as one, and returns how many rows each deleted.
-    pub fn apply(&self, mut changes: Vec<TableChange>) -> Result<Vec<u64>, Refusal> {
-        let (shared, store) = (&*self.shared, &*self.shared.store);
-        store.check_writable()?;
-        changes.iter_mut().try_for_each(|change| change.prepare(store))?;
-        let tables: Vec<_> = changes.iter().map(TableChange::table).collect();
-        let mut queue = shared.queue.lock();
-        shared.released.wait_while(&mut queue, |queue| tables.iter().any(|table| queue.held.contains(table)));
-        queue.held.extend(&tables);
-        let outcome = MutexGuard::unlocked(&mut queue, || {
-            // A group is chosen with the log held, so once that is free, none has a write to these tables.
-            store.between_commits(|| ());
-            store.apply(changes, |floor| shared.authority.next(floor))
-        });
-        queue.held.retain(|table| !tables.contains(table));
-        shared.released.notify_all();
-        if queue.leader.is_none() {
-            shared.hand_over(&mut queue);
-        }
-        drop(queue);
-        store.bound_runs();
-        outcome
-    }
-
     /// The latest of the clock and the last commit.
     pub fn now(&self, snapshot: &Snapshot) -> Timestamp {
         self.shared.store.clock().now().max(snapshot.timestamp())
@@ -206,11 +182,36 @@ impl Ltm {
     /// Finishes the commits that can run, and takes no more.
     pub fn close(&self) {
         let mut thread = self.thread.lock();
+        self.shared.store.hurry();
         self.shared.queue.lock().is_closed = true;
         self.shared.thread_leads.notify_one();
         if let Some(thread) = thread.take() {
             let _ = thread.join();
         }
+    }
+}
+
+impl Gate for Ltm {
+    fn holding<T>(&self, tables: &[TableId], work: impl FnOnce() -> T) -> T {
+        let shared = &*self.shared;
+        let mut queue = shared.queue.lock();
+        shared.released.wait_while(&mut queue, |queue| tables.iter().any(|table| queue.held.contains(table)));
+        queue.held.extend(tables);
+        let outcome = MutexGuard::unlocked(&mut queue, || {
+            // A group is chosen with the log held, so once that is free, none has a write to these tables.
+            shared.store.between_commits(|| ());
+            work()
+        });
+        queue.held.retain(|table| !tables.contains(table));
+        shared.released.notify_all();
+        if queue.leader.is_none() {
+            shared.hand_over(&mut queue);
+        }
+        outcome
+    }
+
+    fn stamp(&self, floor: Timestamp) -> Timestamp {
+        self.shared.authority.next(floor)
     }
 }
 
@@ -257,7 +258,7 @@ impl Shared {
 
     /// Returns how many callers there are: those that it answered and those that came meanwhile.
     fn run_group(&self) -> usize {
-        let run = || self.store.make_room().and_then(|()| self.store.committer()).map(|it| self.commit_group(it));
+        let run = || self.store.committer().map(|it| self.commit_group(it));
         // Those who wait must be told of a panic too, and not be left without a leader.
         let outcome = std::panic::catch_unwind(AssertUnwindSafe(run));
         outcome.unwrap_or_else(|_| Err(err!(Unavailable, "a fault in es2 stopped the commit"))).unwrap_or_else(

@@ -10,14 +10,14 @@ use es2_types::expr::Predicate;
 use es2_types::{Error, Result, err, limits};
 use foldhash::HashMap;
 
-use crate::Update;
 use crate::validation::{ScanReads, conflict, same_columns};
+use crate::{Update, unique};
 
 /// What a transaction does with one key.
 #[derive(Clone, Debug)]
 pub enum Action {
-    /// Returns the row.
-    Read,
+    /// Returns the row, of which only these columns are wanted; `None` for all.
+    Read(Option<Vec<usize>>),
     /// Inserts or replaces the row.
     Put(Tuple),
     /// Inserts the row, and fails if there is one.
@@ -114,11 +114,29 @@ pub(crate) fn already_there(def: &TableDef, row: &Tuple) -> Error {
 
 impl Op {
     fn writes(&self) -> bool {
-        !matches!(self.action, Action::Read | Action::Require(_))
+        !matches!(self.action, Action::Read(_) | Action::Require(_))
     }
 
     fn reads(&self) -> bool {
         !matches!(self.action, Action::Put(_))
+    }
+
+    /// Looks its key up in the column groups that it needs.
+    fn look_up(&self, snapshot: &Snapshot, may_read: bool) -> Result<Lookup<Tuple>> {
+        snapshot.check_version(&self.table)?;
+        let seen: Vec<_>;
+        let columns = match &self.action {
+            _ if self.table.groups.columns.len() == 1 => None,
+            Action::Read(columns) => columns.as_deref(),
+            Action::Update(_) => None,
+            Action::Require(Condition::Holds(predicate)) => Some(predicate.columns()),
+            Action::Require(Condition::Unchanged(_, columns)) => {
+                seen = columns.iter().copied().collect();
+                Some(&seen[..])
+            }
+            Action::Put(_) | Action::Insert(_) | Action::Delete | Action::Require(_) => Some(&[][..]),
+        };
+        snapshot.lookup(self.table.id, &self.key, columns, may_read)
     }
 }
 
@@ -128,7 +146,7 @@ impl OneShot {
         self.size_bytes += match &op.action {
             Action::Put(row) | Action::Insert(row) => op.key.len() + row.len(),
             Action::Delete | Action::Update(_) => op.key.len(),
-            Action::Read | Action::Require(_) => 0,
+            Action::Read(_) | Action::Require(_) => 0,
         };
         self.ops.push(op);
         check_size(self.size_bytes)
@@ -153,20 +171,37 @@ impl OneShot {
         self.written_tables().next().is_none()
     }
 
+    fn claims(&self) -> impl Iterator<Item = &Op> {
+        self.ops.iter().filter(|op| unique::may_claim(&op.table, &op.action))
+    }
+
     /// Whether it can run without reading from disk, as far as can be told cheaply.
     pub fn is_warm(&self, snapshot: &Snapshot) -> bool {
         const MOST_PROBES: usize = 64;
-        let is_cached =
-            |op: &Op| !matches!(snapshot.lookup(op.table.id, &op.key, false), Ok(Lookup::NotCached) | Err(_));
+        let is_cached = |op: &Op| !matches!(op.look_up(snapshot, false), Ok(Lookup::NotCached) | Err(_));
         let mut reads = self.ops.iter().filter(|op| op.reads());
-        self.scans.is_none() && reads.by_ref().take(MOST_PROBES).all(is_cached) && reads.next().is_none()
+        self.scans.is_none()
+            && self.claims().next().is_none()
+            && reads.by_ref().take(MOST_PROBES).all(is_cached)
+            && reads.next().is_none()
     }
 
     /// Does the slow part of its reading ahead of time, so that the LTM, which runs one transaction at a time, finds
     /// what it needs in the caches.
     pub fn warm_up(&mut self, snapshot: &Snapshot) -> Result<()> {
         for op in self.ops.iter().filter(|op| op.reads()) {
-            snapshot.get(op.table.id, &op.key)?;
+            op.look_up(snapshot, true)?;
+        }
+        for op in self.claims() {
+            let row = match &op.action {
+                Action::Put(row) | Action::Insert(row) => Some(row.clone()),
+                Action::Update(update) => {
+                    op.look_up(snapshot, true)?.found().and_then(|row| update.apply(&op.table, &row).ok())
+                }
+                _ => None,
+            };
+            snapshot.check_version(&op.table)?;
+            row.iter().try_for_each(|row| unique::warm_up(snapshot, op.table.id, row))?;
         }
         self.scans.as_mut().map_or(Ok(()), |scans| scans.advance(snapshot))
     }
@@ -186,28 +221,33 @@ impl OneShot {
         let last_reader = self.ops.iter().rposition(Op::reads).unwrap_or(0);
         let (mut outcome, mut writes, mut own, mut size_bytes) =
             (Outcome::default(), Vec::new(), Pending::default(), 0);
-        for (index, Op { table: def, key, action }) in self.ops.into_iter().enumerate() {
-            let place = (def.id, key);
-            let current = || match own.get(&place).or_else(|| pending.get(&place)) {
-                Some(row) => Ok(row.clone()),
-                None => snapshot.get(def.id, &place.1),
+        for tables in self.ops.chunk_by(|a, b| Arc::ptr_eq(&a.table, &b.table)) {
+            snapshot.check_version(&tables[0].table)?;
+        }
+        for (index, op) in self.ops.into_iter().enumerate() {
+            let place = (op.table.id, op.key.clone());
+            let current = match op.reads().then(|| own.get(&place).or_else(|| pending.get(&place))) {
+                Some(Some(row)) => row.clone(),
+                Some(None) => op.look_up(snapshot, true)?.found(),
+                None => None,
             };
+            let Op { table: def, action, .. } = op;
             let row = match action {
                 Action::Put(row) => Some(row),
-                Action::Insert(row) if current()?.is_some() => return Err(already_there(&def, &row)),
+                Action::Insert(row) if current.is_some() => return Err(already_there(&def, &row)),
                 Action::Insert(row) => Some(row),
-                Action::Delete if current()?.is_none() => continue,
+                Action::Delete if current.is_none() => continue,
                 Action::Delete => None,
-                Action::Update(update) => match current()? {
+                Action::Update(update) => match current {
                     Some(row) => Some(update.apply(&def, &row)?),
                     None => continue,
                 },
-                Action::Read => {
-                    outcome.rows.push(current()?);
+                Action::Read(_) => {
+                    outcome.rows.push(current);
                     continue;
                 }
                 Action::Require(condition) => {
-                    condition.check(&def, current()?.as_ref())?;
+                    condition.check(&def, current.as_ref())?;
                     continue;
                 }
             };
@@ -220,6 +260,7 @@ impl OneShot {
             check_size(size_bytes)?;
             writes.push(write);
         }
+        unique::check(snapshot, pending, &writes)?;
         Ok((outcome, writes))
     }
 }

@@ -13,6 +13,7 @@ use es2_types::key::KeyRange;
 use es2_types::tuple::{self, Decoder};
 use es2_types::{Error, ErrorKind, Result, err};
 
+use crate::Planner;
 use crate::one_shot::Pending;
 
 const CHANGES_AT_ONCE: usize = 256;
@@ -53,16 +54,24 @@ impl ScanRead {
         self.predicate.as_ref().map(|predicate| predicate.key_range(&self.table.key)).unwrap_or_default()
     }
 
+    /// The columns that it tested or returned.
+    pub fn involved_columns(&self) -> impl Iterator<Item = usize> {
+        self.columns.iter().chain(self.predicate.iter().flat_map(Predicate::columns)).copied()
+    }
+
     /// Fails if one of `keys` going from its row in `before` to its row `after` shows in the scan.
     fn check_keys(
         &self,
         keys: &[KeyBytes],
         before: &Snapshot,
-        after: impl Fn(&KeyBytes) -> Result<Option<Tuple>>,
+        after: impl Fn(&KeyBytes, &[usize]) -> Result<Option<Tuple>>,
     ) -> Result<()> {
+        let columns: Vec<_> = self.involved_columns().collect();
         for keys in keys.chunks(CHANGES_AT_ONCE) {
-            let old = self.visible(keys.iter().map(|key| before.get(self.table.id, key)).collect::<Result<_>>()?)?;
-            let new = self.visible(keys.iter().map(&after).collect::<Result<_>>()?)?;
+            let old = self.visible(
+                keys.iter().map(|key| before.get(self.table.id, key, Some(&columns))).collect::<Result<_>>()?,
+            )?;
+            let new = self.visible(keys.iter().map(|key| after(key, &columns)).collect::<Result<_>>()?)?;
             for (old, new) in old.iter().zip(&new) {
                 if !same_columns(old.as_ref(), new.as_ref(), &self.columns)? {
                     return Err(conflict(&self.table));
@@ -81,9 +90,10 @@ impl ScanRead {
     }
 
     /// 128 bits of keyed hash over the scan's rows, in any order.
-    fn digest(&self, snapshot: &Snapshot, hashers: &[RandomState; 2]) -> Result<[u64; 2]> {
+    fn digest(&self, snapshot: &Snapshot, planner: &Planner, hashers: &[RandomState; 2]) -> Result<[u64; 2]> {
         let columns = self.table.key.iter().chain(&self.columns).copied().collect();
-        let mut cursor = snapshot.view(self.table.id)?.scan(ScanSpec { columns, predicate: self.predicate.clone() })?;
+        let mut cursor =
+            planner(snapshot.view(self.table.id)?, ScanSpec { columns, predicate: self.predicate.clone() })?;
         let (mut sums, mut row) = ([0_u64; 2], Vec::new());
         while let Some((count, columns)) = cursor.next_rows()? {
             let views = columns.iter().map(ColumnView::new).collect::<Result<Vec<_>>>()?;
@@ -96,16 +106,18 @@ impl ScanRead {
         Ok(sums)
     }
 
-    fn check_between(&self, before: &Snapshot, after: &Snapshot) -> Result<()> {
+    fn check_between(&self, before: &Snapshot, after: &Snapshot, planner: &Planner) -> Result<()> {
         let id = self.table.id;
         if after.has_writes_since(before, id) {
-            return self.check_keys(&after.keys_written_since(before, id, &self.key_range())?, before, |key| {
-                after.get(id, key)
-            });
+            return self.check_keys(
+                &after.keys_written_since(before, id, &self.key_range())?,
+                before,
+                |key, columns| after.get(id, key, Some(columns)),
+            );
         }
         // The changes have left the write caches, so the scan is made again.
         let hashers = [RandomState::new(), RandomState::new()];
-        if self.digest(before, &hashers)? == self.digest(after, &hashers)? {
+        if self.digest(before, planner, &hashers)? == self.digest(after, planner, &hashers)? {
             Ok(())
         } else {
             Err(conflict(&self.table))
@@ -122,6 +134,7 @@ impl ScanRead {
 pub(crate) struct ScanReads {
     pub basis: Snapshot,
     pub scans: Vec<ScanRead>,
+    pub planner: Planner,
 }
 
 impl ScanReads {
@@ -133,10 +146,11 @@ impl ScanReads {
 
     /// Moves the basis to a later snapshot, or fails with a conflict.
     pub fn advance(&mut self, later: &Snapshot) -> Result<()> {
+        self.scans.iter().try_for_each(|scan| later.check_version(&scan.table))?;
         if later.timestamp() > self.basis.timestamp() {
-            self.scans
-                .iter()
-                .try_for_each(|scan| scan.check_between(&self.basis, later).map_err(|it| scan.blame(it)))?;
+            self.scans.iter().try_for_each(|scan| {
+                scan.check_between(&self.basis, later, &self.planner).map_err(|it| scan.blame(it))
+            })?;
         }
         self.basis = later.clone();
         Ok(())
@@ -148,7 +162,7 @@ impl ScanReads {
             let (id, range) = (scan.table.id, scan.key_range());
             let keys =
                 pending.keys().filter(|(table, key)| *table == id && range.contains(key)).map(|(_, key)| key.clone());
-            let after = |key: &KeyBytes| Ok(pending.get(&(id, key.clone())).cloned().flatten());
+            let after = |key: &KeyBytes, _: &[usize]| Ok(pending.get(&(id, key.clone())).cloned().flatten());
             scan.check_keys(&keys.collect::<Vec<_>>(), &self.basis, after).map_err(|error| scan.blame(error))?;
         }
         Ok(())

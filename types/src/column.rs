@@ -110,6 +110,31 @@ impl<'a> ColumnView<'a> {
         }
     }
 
+    /// Calls `each` with every cell that is not NULL. It is quicker than asking for them one by one.
+    #[inline]
+    pub fn for_each(&self, mut each: impl FnMut(Cell<'a>)) {
+        let rows = match self.values {
+            Values::I32(values) if self.nulls.is_none() => {
+                return values.iter().for_each(|&value| each(Cell::Int(value.into())));
+            }
+            Values::I64(values) if self.nulls.is_none() => {
+                return values.iter().for_each(|&value| each(Cell::Int(value)));
+            }
+            Values::I128(values) if self.nulls.is_none() => {
+                return values.iter().for_each(|&value| each(Cell::Wide(value)));
+            }
+            Values::Bits(bits) => bits.len(),
+            Values::I16(values) => values.len(),
+            Values::I32(values) => values.len(),
+            Values::I64(values) => values.len(),
+            Values::F32(values) => values.len(),
+            Values::F64(values) => values.len(),
+            Values::I128(values) => values.len(),
+            Values::Bytes(offsets, _) => offsets.len() - 1,
+        };
+        (0..rows).map(|row| self.cell(row)).filter(|cell| !cell.is_null()).for_each(each);
+    }
+
     /// The size of the values in `rows`, apart from any buffer that they share with other rows.
     pub fn size_bytes(&self, rows: std::ops::Range<usize>) -> usize {
         match self.values {

@@ -4,7 +4,7 @@ use arrow::array::ArrayRef;
 
 use crate::cell::{Cell, canonical};
 use crate::column::ColumnView;
-use crate::{Result, Value, err, limits};
+use crate::{Result, Type, Value, err, limits};
 
 /// The values of a row's key columns, in the key's order: `7`, `"ab"`, `(2013, "UA")` or a `Vec<Value>`.
 #[derive(Clone, Debug, PartialEq)]
@@ -49,8 +49,10 @@ from_tuples!((A)(A, B)(A, B, C)(A, B, C, D)(A, B, C, D, E)(A, B, C, D, E, F)(A, 
     A, B, C, D, E, F, G, H
 ));
 
-const PRESENT: u8 = 1;
-const NULL: u8 = 2;
+/// The first byte of an encoded column that has a value.
+pub const PRESENT: u8 = 1;
+/// The only byte of one that has none.
+pub const NULL: u8 = 2;
 
 /// Appends one key column. Integers and floats take 8 bytes at any width, so widening a column keeps its keys.
 #[inline]
@@ -79,6 +81,60 @@ pub fn encode(cell: Cell<'_>, out: &mut Vec<u8>) {
 /// The value of a key that is one integer, as a hidden key is.
 pub fn decode_integer(key: &[u8]) -> Option<i64> {
     Some(i64::from_be_bytes(key.strip_prefix(&[PRESENT])?.try_into().ok()?) ^ i64::MIN)
+}
+
+/// The length of the first column of `key`.
+#[inline]
+fn column_bytes(key: &[u8], ty: Type) -> usize {
+    let length = match ty {
+        _ if key.first() != Some(&PRESENT) => 1,
+        Type::Text | Type::Binary => key.windows(2).position(|pair| pair == [0, 0]).map_or(usize::MAX, |at| at + 2),
+        Type::Decimal { .. } => 17,
+        _ => 9,
+    };
+    length.min(key.len())
+}
+
+/// One column of an encoded key whose columns have `types`, still encoded.
+#[inline]
+pub fn column<'a>(key: &'a [u8], types: &[Type], slot: usize) -> &'a [u8] {
+    let rest = types[..slot].iter().fold(key, |rest, &ty| &rest[column_bytes(rest, ty)..]);
+    &rest[..column_bytes(rest, types[slot])]
+}
+
+/// The values of an encoded key, or of its first columns. An integer or a float that `types` cannot hold comes wider.
+pub fn decode(mut key: &[u8], types: &[Type]) -> Result<Key> {
+    let (mut values, malformed) = (Vec::new(), || err!(Corrupt, "a stored key is malformed"));
+    for &ty in types {
+        let (column, rest) = key.split_at(column_bytes(key, ty));
+        key = rest;
+        let word = || column[1..].try_into().map(u64::from_be_bytes).map_err(|_| malformed());
+        values.push(match (column, ty) {
+            ([], _) => break,
+            ([NULL], _) => Value::Null,
+            ([_, escaped @ .., 0, 0], Type::Text | Type::Binary) => {
+                let is_escape = |at: usize| at > 0 && escaped[at - 1] == 0;
+                let bytes: Vec<_> = (0..escaped.len()).filter(|&at| !is_escape(at)).map(|at| escaped[at]).collect();
+                Cell::Bytes(&bytes).to_value(ty)
+            }
+            (_, Type::Text | Type::Binary) => return Err(malformed()),
+            ([_, units @ ..], Type::Decimal { .. }) => {
+                Cell::Wide(i128::from_be_bytes(units.try_into().map_err(|_| malformed())?) ^ i128::MIN).to_value(ty)
+            }
+            (_, Type::Real | Type::Double) => {
+                let bits = word()?;
+                let float = f64::from_bits(if bits >> 63 == 1 { bits ^ 1 << 63 } else { !bits });
+                exactly(Cell::Float(float), ty, Type::Double)
+            }
+            _ => exactly(Cell::Int(word()? as i64 ^ i64::MIN), ty, Type::BigInt),
+        });
+    }
+    Ok(Key(values))
+}
+
+fn exactly(cell: Cell<'_>, ty: Type, widest: Type) -> Value {
+    let value = cell.to_value(ty);
+    if Cell::of(&value).compare(cell).is_some_and(std::cmp::Ordering::is_eq) { value } else { cell.to_value(widest) }
 }
 
 /// Refuses a key past the limit.
@@ -133,7 +189,31 @@ pub struct Keys {
     ends: Vec<usize>,
 }
 
+/// How many bytes two keys begin alike with.
+pub fn shared(a: &[u8], b: &[u8]) -> usize {
+    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+}
+
+/// The first eight bytes, as a number that sorts as they do.
+#[inline]
+pub fn head(bytes: &[u8]) -> u64 {
+    let padded = || std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0));
+    u64::from_be_bytes(bytes.first_chunk().copied().unwrap_or_else(padded))
+}
+
 impl Keys {
+    /// Their numbers in their order, and among equals in that of the numbers.
+    pub fn order(&self) -> Vec<u32> {
+        let first = self.iter().next().unwrap_or_default();
+        let skipped = self.iter().fold(first.len(), |common, key| shared(&first[..common], key));
+        let mut order: Vec<_> = self.iter().zip(0_u32..).map(|(key, row)| (head(&key[skipped..]), row)).collect();
+        order.sort_unstable();
+        for alike in order.chunk_by_mut(|a, b| a.0 == b.0).filter(|alike| alike.len() > 1) {
+            alike.sort_by_key(|&(_, row)| self.get(row as usize));
+        }
+        order.into_iter().map(|(_, row)| row).collect()
+    }
+
     /// The key of each row of `columns`.
     pub fn from_columns<'a>(columns: impl IntoIterator<Item = &'a ArrayRef>) -> Result<Self> {
         let mut rows = 0;
@@ -185,6 +265,12 @@ impl Keys {
         if low < self.len() && self.get(low) == key { Ok(low) } else { Err(low) }
     }
 
+    /// Lets go of the memory that was set aside for more.
+    pub fn shrink_to_fit(&mut self) {
+        self.bytes.shrink_to_fit();
+        self.ends.shrink_to_fit();
+    }
+
     /// Memory held.
     pub fn size_bytes(&self) -> usize {
         self.bytes.capacity() + self.ends.capacity() * size_of::<usize>()
@@ -216,6 +302,19 @@ mod tests {
                 assert!(keys.is_sorted_by(|a, b| a < b), "{first:?} then {second:?}");
             }
         }
+    }
+
+    #[test]
+    fn keys_come_apart_and_read_back() {
+        let types = [Type::Binary, Type::Real, Type::Text, Type::Decimal { precision: 9, scale: 1 }, Type::Integer];
+        let cells = [Cell::Bytes(b"\0\0\xff\0"), Cell::Float(-1.5), Cell::Bytes(b""), Cell::Wide(-7), Cell::Int(-2)];
+        let key = encoded(&cells);
+        for (slot, cell) in cells.into_iter().enumerate() {
+            assert_eq!(column(&key, &types, slot), encoded(&[cell]));
+        }
+        let values: Vec<_> = cells.iter().zip(types).map(|(cell, ty)| cell.to_value(ty)).collect();
+        assert_eq!(decode(&key, &types).unwrap().values(), values);
+        assert_eq!(decode(&encoded(&cells[..2]), &types).unwrap().values(), &values[..2]);
     }
 
     #[test]

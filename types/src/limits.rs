@@ -2,9 +2,21 @@
 
 /// Columns in a table.
 pub const COLUMNS: usize = 4096;
+/// Column groups in a table.
+pub const COLUMN_GROUPS: usize = 64;
+/// Partitions in a table.
+pub const PARTITIONS: usize = 1024;
+/// Indexes of a table.
+pub const INDEXES: usize = 64;
+/// Columns that a hash index or a B+-tree is searched by.
+pub const INDEX_COLUMNS: usize = 32;
+/// The same for a kd index.
+pub const KD_COLUMNS: usize = 8;
+/// Rows that a search for the nearest returns.
+pub const NEAREST_ROWS: usize = 100_000;
 /// Length of a table's or a column's name.
 pub const NAME_BYTES: usize = 1024;
-/// Size of an encoded key.
+/// Size of an encoded key, and of a row's value in an index.
 pub const KEY_BYTES: usize = 8 << 10;
 /// Size of an encoded row, and of a record in an imported file.
 pub const ROW_BYTES: usize = 128 << 20;

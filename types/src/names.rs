@@ -37,10 +37,18 @@ pub fn unknown<'a>(what: &str, wanted: &str, names: impl Iterator<Item = &'a str
 pub fn validate(what: &str, name: &str) -> Result<()> {
     if name.is_empty() || name.len() > limits::NAME_BYTES || name.contains('\0') {
         let most = limits::NAME_BYTES;
-        return Err(err!(InvalidInput, "{} cannot name a {what}: use 1 to {most} bytes and no NUL", excerpt(name)));
+        return Err(err!(
+            InvalidInput,
+            "{} cannot be the name of the {what}: use 1 to {most} bytes and no NUL",
+            excerpt(name)
+        ));
     }
     if name.starts_with(RESERVED_PREFIX) {
-        return Err(err!(InvalidInput, "{} cannot name a {what}: {RESERVED_PREFIX} is reserved", excerpt(name)));
+        return Err(err!(
+            InvalidInput,
+            "{} cannot be the name of the {what}: {RESERVED_PREFIX} is reserved",
+            excerpt(name)
+        ));
     }
     Ok(())
 }

@@ -1,4 +1,5 @@
-use crate::{Type, Value};
+use crate::partitioning::owned;
+use crate::{Index, Partitioning, Type, Value};
 
 /// One column of a table.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,7 +26,7 @@ impl Column {
     }
 }
 
-/// A table's columns, key and constraints. It is checked when the table is created.
+/// A table's columns, key, constraints and layout. It is checked when the table is created.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Schema {
     columns: Vec<Column>,
@@ -33,6 +34,9 @@ pub struct Schema {
     auto_increment: bool,
     defaults: Vec<(String, Value)>,
     checks: Vec<String>,
+    partitioning: Partitioning,
+    groups: Vec<Vec<String>>,
+    indexes: Vec<Index>,
 }
 
 impl Schema {
@@ -58,7 +62,7 @@ impl Schema {
     /// Names the key's columns, in order. A table without a key gets a hidden one.
     #[must_use]
     pub fn key(mut self, columns: impl IntoIterator<Item: AsRef<str>>) -> Self {
-        self.key = columns.into_iter().map(|name| name.as_ref().to_owned()).collect();
+        self.key = owned(columns);
         self
     }
 
@@ -82,6 +86,43 @@ impl Schema {
     pub fn check(mut self, condition: impl Into<String>) -> Self {
         self.checks.push(condition.into());
         self
+    }
+
+    /// Divides the rows into partitions.
+    #[must_use]
+    pub fn partition_by(mut self, partitioning: Partitioning) -> Self {
+        self.partitioning = partitioning;
+        self
+    }
+
+    /// Stores each group of columns in files of its own, so that a read of some columns touches only their groups.
+    /// The key is in every group, and the columns that are not named make one more. There may be 64.
+    #[must_use]
+    pub fn column_groups(mut self, groups: impl IntoIterator<Item: IntoIterator<Item: AsRef<str>>>) -> Self {
+        self.groups = groups.into_iter().map(owned).collect();
+        self
+    }
+
+    /// Adds an index. There may be 64.
+    #[must_use]
+    pub fn index(mut self, index: Index) -> Self {
+        self.indexes.push(index);
+        self
+    }
+
+    /// The indexes.
+    pub fn indexes(&self) -> &[Index] {
+        &self.indexes
+    }
+
+    /// How the rows are divided.
+    pub fn partitioning(&self) -> &Partitioning {
+        &self.partitioning
+    }
+
+    /// The column groups that were named.
+    pub fn groups(&self) -> &[Vec<String>] {
+        &self.groups
     }
 
     /// Whether the key is generated for rows that lack it.

@@ -3,7 +3,8 @@
 use crate::cell::Cell;
 use crate::{Result, err};
 
-const NULL: u8 = 0;
+/// A cell that is NULL.
+pub const NULL: u8 = 0;
 const INT: u8 = 1;
 const FLOAT: u8 = 2;
 const WIDE: u8 = 3;

@@ -25,7 +25,7 @@ fn commit_of(txn: Transaction) -> OneShot {
 }
 
 fn one_shot(db: &Db, batch: Batch) -> OneShot {
-    es2_access::BoundBatch::bind(batch, &store(db).snapshot().unwrap()).unwrap().1
+    es2_access::BoundBatch::bind(&batch, &store(db).snapshot().unwrap()).unwrap().1
 }
 
 /// Runs the commits as one group, and gives the kind of each one's error.

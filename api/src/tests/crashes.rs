@@ -1,4 +1,4 @@
-//! One workload that commits, flushes, imports, compacts and collects, stopped at each of its I/O calls.
+//! Workloads that commit, flush, import, alter, compact and collect, stopped at each of their I/O calls.
 
 use std::sync::Arc;
 
@@ -6,9 +6,9 @@ use es2_storage::fs::{Fault, SimulatedDisk};
 use es2_storage::{Clock, Mode};
 use parking_lot::Mutex;
 
-use super::{Pairs, RETENTION, Rig, assert_holds, import_of, pair, pairs, put_all, store};
+use super::{Pairs, Place, RETENTION, Rig, assert_holds, import_of, pair, pairs, put_all, store};
 use crate::blocking::Db;
-use crate::{AsOf, Batch, ErrorKind, ImportMode, Result, col};
+use crate::{AccessPath, Alter, AsOf, Batch, ErrorKind, ImportMode, Index, IndexKind, Partitioning, Result, Type, col};
 
 #[derive(Clone, Copy, Debug)]
 enum Step {
@@ -20,9 +20,13 @@ enum Step {
     Checkpoint,
     Compact,
     OutlastRetention,
+    /// Widens a column, and divides the table.
+    Alter,
+    Truncate,
+    AddIndex,
 }
 
-const WORKLOAD: [Step; 13] = {
+const WORKLOAD: [Step; 14] = {
     use Step::*;
     [
         Import(0, 12),
@@ -34,11 +38,18 @@ const WORKLOAD: [Step; 13] = {
         Import(10, 20),
         DeleteRange(5, 6),
         DeleteRange(12, 30),
+        AddIndex,
         Compact,
         Transfer(2, 3),
         OutlastRetention,
         Put(20, 22),
     ]
+};
+
+/// For a shared store, whose writer also has a link to keep and a term to begin.
+const SHARED_WORKLOAD: [Step; 7] = {
+    use Step::*;
+    [Import(0, 6), Put(4, 8), Alter, Transfer(1, 9), Truncate, OutlastRetention, Put(2, 4)]
 };
 
 impl Step {
@@ -55,6 +66,12 @@ impl Step {
             Self::DeleteRange(from, to) => db.delete("t", col("k").between(from, to - 1)).map(drop),
             Self::Checkpoint => store(db).checkpoint(),
             Self::Compact => db.compact(),
+            Self::Alter => {
+                let alter = Alter::new().widen_column("v", Type::Decimal { precision: 20, scale: 0 });
+                db.alter_table("t", alter.partition_by(Partitioning::hash(["k"], 2)))
+            }
+            Self::AddIndex => db.alter_table("t", Alter::new().add_index(Index::new(IndexKind::BTree, ["v"]))),
+            Self::Truncate => db.truncate_table("t").map(drop),
             Self::OutlastRetention => {
                 rig.clock.sleep(RETENTION * 2);
                 store(db).collect()
@@ -67,6 +84,7 @@ impl Step {
             Self::Import(from, to) | Self::Put(from, to) => pairs.extend((from..to).map(|key| (key, value))),
             Self::Transfer(from, to) => drop((pairs.remove(&from), pairs.insert(to, value))),
             Self::DeleteRange(from, to) => pairs.retain(|key, _| !(from..to).contains(key)),
+            Self::Truncate => pairs.clear(),
             _ => {}
         }
         pairs
@@ -82,8 +100,10 @@ struct Promise {
     past: Vec<(AsOf, Pairs)>,
 }
 
-fn new_rig() -> Rig {
-    let mut rig = Rig::new();
+const PLACES: [Place; 2] = [Place::Folder, Place::SameDisk];
+
+fn new_rig(place: &Place) -> Rig {
+    let mut rig = Rig::at(place.clone());
     // Small enough that the second range is deleted in bulk and that imports are sorted in several runs.
     (rig.config.write_cache_bytes, rig.config.work_bytes, rig.config.segment_rows) = (8_000, 100, 10);
     rig
@@ -93,7 +113,8 @@ fn new_rig() -> Rig {
 fn run_workload(rig: &Rig, promise: &Mutex<Promise>) {
     let Ok(db) = rig.try_open(Mode::Create) else { return };
     let mut is_stopped = false;
-    for (step, value) in WORKLOAD.into_iter().zip(1..) {
+    let workload = if matches!(rig.place, Place::Folder) { &WORKLOAD[..] } else { &SHARED_WORKLOAD };
+    for (&step, value) in workload.iter().zip(1..) {
         let next = step.applied(promise.lock().acknowledged.clone(), value);
         if !is_stopped {
             promise.lock().possible = Some(next.clone());
@@ -130,6 +151,7 @@ fn recover(rig: &Rig, promise: &Promise) -> (Db, Pairs) {
         "{found:?} for {:?}",
         promise.acknowledged
     );
+    assert_eq!(pairs(db.scan("t").filter(col("v").gt(0)).path(AccessPath::Index)).unwrap(), found);
     for (moment, expected) in promise.past.iter().rev().take(3).filter(|(_, expected)| !expected.is_empty()) {
         assert_eq!(&pairs(db.scan("t").as_of(*moment)).unwrap(), expected);
     }
@@ -159,8 +181,8 @@ fn stops(rig: &Rig, promise: &Arc<Mutex<Promise>>, work: impl FnOnce()) -> Vec<(
     std::mem::take(&mut stops.lock())
 }
 
-fn workload_stops() -> Vec<(Rig, Promise)> {
-    let (rig, promise) = (new_rig(), Arc::default());
+fn workload_stops(place: &Place) -> Vec<(Rig, Promise)> {
+    let (rig, promise) = (new_rig(place), Arc::default());
     let stops = stops(&rig, &promise, || run_workload(&rig, &promise));
     assert_eq!(promise.lock().past.len(), 2, "the workload runs to its end");
     stops
@@ -168,7 +190,7 @@ fn workload_stops() -> Vec<(Rig, Promise)> {
 
 #[test]
 fn power_may_fail_at_any_step() {
-    for (number, (rig, promise)) in (0..).zip(workload_stops()) {
+    for (number, (rig, promise)) in (0..).zip(PLACES.iter().flat_map(workload_stops)) {
         println!("before call {number}");
         for survival in [0.0, 0.5, 0.9] {
             let (db, _) = recover(&rig.on(rig.disk.after_power_loss(number, survival)), &promise);
@@ -181,7 +203,7 @@ fn power_may_fail_at_any_step() {
 #[test]
 fn recovery_may_be_stopped_at_any_step() {
     let mut last_files = Vec::new();
-    for (number, (rig, promise)) in (0..).zip(workload_stops()) {
+    for (number, (rig, promise)) in (0..).zip(PLACES.iter().flat_map(workload_stops)) {
         // Calls that only read leave the same disk, and so the same recovery.
         let files: Vec<_> = [rig.disk.after_kill(), rig.disk.after_power_loss(0, 0.0)]
             .iter()
@@ -205,9 +227,11 @@ fn recovery_may_be_stopped_at_any_step() {
 }
 
 fn survives_at_any_step(fault: Fault) {
-    for call in 0..workload_stops().len() as u64 {
+    for (place, call) in
+        PLACES.iter().flat_map(|place| (0..workload_stops(place).len() as u64).map(move |call| (place, call)))
+    {
         println!("{fault:?} at call {call}");
-        let (rig, promise) = (new_rig(), Mutex::default());
+        let (rig, promise) = (new_rig(place), Mutex::default());
         rig.disk.inject(call, fault);
         run_workload(&rig, &promise);
         rig.disk.heal();
@@ -222,10 +246,13 @@ fn survives_at_any_step(fault: Fault) {
         let db = rig.open();
         assert_holds(&db, &found);
         db.discard_history().and_then(|()| db.compact()).unwrap();
-        let segments = db.describe().unwrap().tables[0].segments as usize;
+        rig.clock.sleep(rig.config.grace);
+        store(&db).collect().unwrap();
+        let table = db.describe().unwrap().tables.remove(0);
+        let files = table.segments as usize * (1 + table.indexes.len());
         assert_eq!(
             rig.disk.files().iter().filter(|path| path.starts_with("tables")).count(),
-            segments,
+            files,
             "{:?}",
             rig.disk.files()
         );

@@ -1,14 +1,19 @@
 //! Damage to a stored file is an error that names the file, never a wrong answer.
 
-use es2_storage::Mode;
+use std::sync::{Arc, OnceLock};
+
+use es2_catalog::IndexDef;
+use es2_index::Builder;
+use es2_storage::{BlockWriter, Config, Indexer, Member, Mode, Store};
 
 use super::{Pairs, Rig, import_of, pairs, put_all, store};
-use crate::{ALL, AsOf, ErrorKind, Result};
+use crate::{ALL, AccessPath, Alter, AsOf, ErrorKind, Index, IndexKind, Result, col};
 
 /// A closed database with a file of every kind, what it holds, and what it held at an earlier moment.
 fn stocked() -> (Rig, Pairs, AsOf, Pairs) {
     let rig = Rig::new();
     let db = rig.with_table();
+    db.alter_table("t", Alter::new().add_index(Index::new(IndexKind::BTree, ["v"]))).unwrap();
     db.import(import_of((0..6).map(|key| (key, 1)))).unwrap();
     put_all(&db, [(1, 2)]).unwrap();
     let (moment, then) = (rig.mark(), pairs(db.scan("t")).unwrap());
@@ -17,7 +22,7 @@ fn stocked() -> (Rig, Pairs, AsOf, Pairs) {
     put_all(&db, [(3, 4)]).and_then(|()| put_all(&db, [(9, 5)])).unwrap();
     let now = pairs(db.scan("t")).unwrap();
     db.close().unwrap();
-    for extension in [".manifest", ".log", ".parquet", ".dead", ".deaths"] {
+    for extension in [".manifest", ".log", ".parquet", ".dead", ".deaths", ".index"] {
         assert!(!rig.files(extension).is_empty(), "no {extension}");
     }
     (rig, now, moment, then)
@@ -35,7 +40,11 @@ fn read_all(rig: &Rig, now: &Pairs, moment: AsOf, then: &Pairs) -> Vec<crate::Er
     };
     let get =
         |(&key, &value): (&i64, &i64)| db.get("t", key, ALL).map(|row| assert_eq!(row.unwrap().get("v"), Ok(value)));
-    let scans = [(db.scan("t"), now), (db.scan("t").as_of(moment), then)];
+    let scans = [
+        (db.scan("t"), now),
+        (db.scan("t").filter(col("v").gt(0)).path(AccessPath::Index), now),
+        (db.scan("t").as_of(moment), then),
+    ];
     let reads: Vec<Result<()>> = scans
         .into_iter()
         .map(|(scan, expected)| pairs(scan).map(|found| assert_eq!(&found, expected)))
@@ -100,10 +109,10 @@ fn a_newer_format_is_refused_and_left_alone() {
     for kind in ["manifest", "log", "dead"] {
         let (rig, path) = (rig.on(rig.disk.after_kill()), &rig.files(kind)[0]);
         let mut bytes = rig.disk.contents(path).unwrap();
-        bytes[format!("es2 {kind} ").len()] = b'2';
+        bytes[format!("es2 {kind} ").len()] = b'3';
         rig.disk.overwrite(path, &bytes).unwrap();
         let error = rig.try_open(Mode::Create).unwrap_err().to_string();
-        assert!(error.contains(path) && error.contains("version 2") && error.contains("upgrade"), "{error}");
+        assert!(error.contains(path) && error.contains("version 3") && error.contains("upgrade"), "{error}");
         assert_eq!(rig.disk.contents(path).unwrap(), bytes);
     }
 }
@@ -152,4 +161,80 @@ fn a_scan_that_met_damage_does_not_go_on_past_it() {
     rig.disk.overwrite(path, &bytes).unwrap();
     let mut scan = db.scan("t").open().unwrap();
     assert!((0..20).all(|_| scan.next().is_err()));
+}
+
+#[test]
+fn a_damaged_table_that_blocks_checkpoints_can_be_dropped() {
+    let rig = Rig::new();
+    let db = rig.with_table();
+    db.create_table("sound", super::pair_schema()).unwrap();
+    put_all(&db, [(1, 1), (2, 2)]).and_then(|()| db.checkpoint()).and_then(|()| db.close()).unwrap();
+    rig.disk.overwrite(&rig.files(".parquet")[0], b"").unwrap();
+    let db = rig.open();
+    for key in [1, 2] {
+        put_all(&db, [(key, 0)]).and_then(|()| db.put("sound", super::pair(key, 0))).unwrap();
+        assert_eq!(db.checkpoint().unwrap_err().kind(), ErrorKind::Corrupt);
+    }
+    db.drop_table("t").and_then(|()| db.compact()).unwrap();
+    let db = rig.on(rig.disk.after_power_loss(0, 0.0)).open();
+    assert_eq!((db.scan("sound").count(), db.check(), rig.files(".parquet").len()), (Ok(2), Ok(vec![]), 1));
+}
+
+/// Writes index files that have the right checksums and the wrong entries.
+enum Careless {
+    WrongColumns,
+    /// Gives every segment the file of the first that it sees.
+    WrongSegment(OnceLock<Member>),
+}
+
+impl Indexer for Careless {
+    fn build(
+        &self,
+        member: &Member,
+        index: &IndexDef,
+        config: &Config,
+        bytes: usize,
+        out: &mut BlockWriter,
+    ) -> Result<Vec<u8>> {
+        let (columns, types) = (index.columns.iter().map(|column| 1 - column).collect(), index.types.clone());
+        let other = IndexDef { columns, types, name: String::new(), covered: Vec::new(), ..*index };
+        match self {
+            Self::WrongColumns => Builder.build(member, &other, config, bytes, out),
+            Self::WrongSegment(first) => Builder.build(first.get_or_init(|| member.clone()), index, config, bytes, out),
+        }
+    }
+
+    fn check(&self, _: &Member, _: &IndexDef) -> Result<()> {
+        Ok(())
+    }
+
+    fn find_duplicate(&self, _: &Arc<IndexDef>, _: &[Member], _: &[Member]) -> Result<Option<Vec<u8>>> {
+        Ok(None)
+    }
+}
+
+#[test]
+fn the_check_compares_an_index_with_its_table() {
+    use IndexKind::*;
+    let indexes =
+        [Hash, BTree, Bitmap].map(|kind| Index::new(kind, ["v"])).into_iter().chain([Index::new(Kd, ["k", "v"])]);
+    for (index, lacks_rows) in indexes.flat_map(|index| [(index.clone(), false), (index, true)]) {
+        let rig = Rig::new();
+        let db = rig.with_table();
+        db.import(import_of((0..40).map(|key| (key, key + 1)))).and_then(|_| db.close()).unwrap();
+        let indexer = Box::leak(Box::new(if lacks_rows {
+            Careless::WrongSegment(OnceLock::new())
+        } else {
+            Careless::WrongColumns
+        }));
+        let store = Arc::new(Store::open(rig.env(), rig.config.clone(), indexer, Mode::Write).unwrap());
+        let (ltm, def) = (
+            es2_txn::Ltm::start(store.clone()).unwrap(),
+            store.snapshot().unwrap().table_named("t").unwrap().def.clone(),
+        );
+        store.alter(&def, &Alter::new().add_index(index), &ltm).and_then(|()| store.close()).unwrap();
+        let problems = rig.open().check().unwrap();
+        let fault = if lacks_rows { "not of as many rows" } else { "an entry that its segment has no row for" };
+        assert!(!problems.is_empty() && problems.iter().all(|it| it.to_string().contains(fault)), "{problems:?}");
+    }
 }

@@ -1,101 +1,47 @@
 //! Tests of the whole engine through its API, on a simulated disk and with sizes so small that every path is taken.
 //! They are here and not in `tests/` because the public API offers neither.
 
+mod backups;
 mod commits;
 mod crashes;
 mod damage;
+mod evolution;
+mod fencing;
+mod hdfs_faults;
 mod history;
+mod indexes;
 mod kill;
+mod layouts;
 mod list_append;
 mod model;
 mod oracle;
+mod orders;
 mod races;
 mod resources;
+mod rig;
+mod shared_store;
+mod stores;
+mod unique;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use es2_access::Database;
-use es2_import::Importer;
-use es2_storage::fs::SimulatedDisk;
-use es2_storage::{Clock, Config, Environment, ManualClock, Mode, Store, Timestamp};
+use es2_storage::Store;
 use es2_txn::Interactive;
+use rig::{Place, Rig, open_in, tiny_config};
 
 use crate::blocking::{Db, ScanBuilder};
-use crate::db::Shared;
-use crate::runner::Runner;
-use crate::{AsOf, Batch, Import, Result, Row, Schema, Type};
+use crate::{Batch, Import, Result, Row, Schema, Type};
 
 const RETENTION: Duration = Duration::from_secs(15 * 60);
 
-fn tiny_config() -> Config {
-    Config {
-        page_rows: 4,
-        row_group_rows: 8,
-        segment_rows: 32,
-        threads: 1,
-        background: false,
-        ..Config::for_budget(16 << 20)
-    }
-}
-
-fn open_in(env: Environment, config: Config, mode: Mode) -> Result<Db> {
-    let (database, importer) = (Database::open(env, config, mode)?, Importer::new(std::env::temp_dir()));
-    Ok(Db(crate::Db {
-        shared: Arc::new(Shared { database, importer, location: "test".into() }),
-        runner: Runner::Inline,
-    }))
-}
-
-/// A disk, a clock and sizes, from which databases are opened.
-#[derive(Clone)]
-struct Rig {
-    disk: SimulatedDisk,
-    clock: Arc<ManualClock>,
-    config: Config,
-}
-
-impl Rig {
-    fn new() -> Self {
-        let clock = Arc::new(ManualClock::new(Timestamp(1_700_000_000_000_000)));
-        Self { disk: SimulatedDisk::default(), clock, config: tiny_config() }
-    }
-
-    /// The same on another disk, with a clock of its own.
-    fn on(&self, disk: SimulatedDisk) -> Self {
-        Self { disk, clock: Arc::new(ManualClock::new(self.clock.now())), config: self.config.clone() }
-    }
-
-    fn try_open(&self, mode: Mode) -> Result<Db> {
-        open_in(
-            Environment::on_disk(self.disk.clone(), self.clock.clone(), self.clock.now().0),
-            self.config.clone(),
-            mode,
-        )
-    }
-
-    fn open(&self) -> Db {
-        self.try_open(Mode::Create).unwrap()
-    }
-
-    /// A new database with an empty table `t` of pairs.
-    fn with_table(&self) -> Db {
-        let db = self.open();
-        db.create_table("t", pair_schema()).unwrap();
-        db
-    }
-
-    /// A time after every commit so far and before every later one.
-    fn mark(&self) -> AsOf {
-        self.clock.sleep(Duration::from_millis(1));
-        let now = self.clock.now();
-        self.clock.sleep(Duration::from_millis(1));
-        AsOf::Time(now.to_system())
-    }
-
-    fn files(&self, extension: &str) -> Vec<String> {
-        self.disk.files().into_iter().filter(|path| path.ends_with(extension)).collect()
+/// Waits for another thread. The limit is only there so that a failure ends.
+#[track_caller]
+fn wait_until(is_done: impl Fn() -> bool) {
+    let started = Instant::now();
+    while !is_done() {
+        assert!(started.elapsed() < Duration::from_secs(90), "it never happened");
+        std::thread::sleep(Duration::from_millis(10));
     }
 }
 
@@ -106,7 +52,16 @@ fn store(db: &Db) -> &Store {
 /// Takes a transaction out of its handle, to commit it by hand.
 fn state_of(txn: crate::blocking::Transaction) -> Interactive {
     txn.0
-        .with(|open| Ok(std::mem::replace(open, Interactive::new(open.snapshot().clone(), Default::default()))))
+        .with(|open| {
+            Ok(std::mem::replace(
+                open,
+                Interactive::new(
+                    open.snapshot().clone(),
+                    Default::default(),
+                    std::sync::Arc::new(es2_storage::TableView::scan),
+                ),
+            ))
+        })
         .unwrap()
 }
 

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use fastrand::Rng;
 
-use crate::{Decimal, Expr, Row, Schema, Type, Value, col};
+use crate::{AccessPath, Decimal, Expr, Index, IndexKind, Key, Partitioning, Row, Schema, Type, Value, col};
 
 pub const NAMES: [&str; 7] = ["a", "b", "n", "x", "s", "d", "f"];
 /// The column that updates raise.
@@ -24,6 +24,45 @@ pub fn schema() -> Schema {
         Type::Boolean,
     ];
     NAMES.into_iter().zip(types).fold(Schema::new(), |schema, (name, ty)| schema.column(name, ty)).key(["a", "b"])
+}
+
+pub fn groups(random: &mut Rng) -> Vec<Vec<&'static str>> {
+    let mut groups = vec![Vec::new(); random.usize(1..4)];
+    NAMES.into_iter().for_each(|name| random.choice(&mut groups).unwrap().push(name));
+    groups.pop();
+    groups
+}
+
+pub fn partitioning(random: &mut Rng) -> Partitioning {
+    let columns = *random.choice(&[&[0][..], &[1], &[0, 1], &[1, 0]]).unwrap();
+    let names = columns.iter().map(|&column| NAMES[column]);
+    match random.u8(..5) {
+        0 => Partitioning::None,
+        1 | 2 => Partitioning::hash(names, random.u32(1..6)),
+        _ => {
+            let count = random.usize(..4);
+            let bound = || columns[..random.usize(1..=columns.len())].iter().map(|&it| value(it, random)).collect();
+            Partitioning::range(names, std::iter::repeat_with(bound).take(count).map(|it: Values| Key::from(it)))
+        }
+    }
+}
+
+pub fn index(random: &mut Rng) -> Index {
+    let (kind, from, count) = match random.u8(..4) {
+        0 => (IndexKind::Hash, &NAMES[..], 1..3),
+        1 => (IndexKind::BTree, &NAMES[..], 1..4),
+        2 => (IndexKind::Kd, &["a", "n", "x", "d"][..], 2..5),
+        _ => (IndexKind::Bitmap, &NAMES[..], 1..2),
+    };
+    let count = random.usize(count);
+    let mut columns = random.choose_multiple(from, count);
+    random.shuffle(&mut columns);
+    let included = if kind == IndexKind::Bitmap { 0 } else { *random.choice(&[0, 0, 2, 7]).unwrap() };
+    Index::new(kind, columns).include(random.choose_multiple(NAMES, included)).named(format!("i{}", random.u64(..)))
+}
+
+pub fn path(random: &mut Rng) -> AccessPath {
+    *random.choice(&[AccessPath::Auto, AccessPath::Scan, AccessPath::Index, AccessPath::Index]).unwrap()
 }
 
 pub fn value(column: usize, random: &mut Rng) -> Value {
@@ -60,7 +99,7 @@ pub fn csv<'a>(rows: impl Iterator<Item = &'a Values>) -> String {
     rows.fold(NAMES.join(",") + "\n", |text, row| text + &row.iter().map(cell).collect::<Vec<_>>().join(",") + "\n")
 }
 
-fn compare(a: &Value, b: &Value) -> Option<Ordering> {
+pub fn compare(a: &Value, b: &Value) -> Option<Ordering> {
     match (a, b) {
         (Value::Null, _) | (_, Value::Null) => None,
         (Value::Double(a), Value::Double(b)) => Some(a.partial_cmp(b).unwrap_or(a.is_nan().cmp(&b.is_nan()))),

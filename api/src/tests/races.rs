@@ -7,7 +7,7 @@ use es2_storage::{Clock, Mode};
 
 use super::{Pairs, RETENTION, Rig, assert_holds, import_of, pairs, put_all, store};
 use crate::blocking::Db;
-use crate::{AsOf, ErrorKind, ImportMode, Result};
+use crate::{Alter, AsOf, ErrorKind, ImportMode, Partitioning, Result, Type, col};
 
 /// Keys 0 to 23 in three segments that overlap.
 fn stocked() -> (Rig, Db, Pairs) {
@@ -26,10 +26,20 @@ fn at_each_step<H, G: Send + 'static>(
     guest: fn(&Rig, &Db) -> G,
     verify: impl Fn(&Rig, &Db, Pairs, H, G),
 ) {
+    at_each_step_after(|_| (), host, guest, verify);
+}
+
+fn at_each_step_after<H, G: Send + 'static>(
+    prepare: fn(&Db),
+    host: impl Fn(&Rig, &Db) -> H,
+    guest: fn(&Rig, &Db) -> G,
+    verify: impl Fn(&Rig, &Db, Pairs, H, G),
+) {
     let mut overtakes = 0;
     for call in 0.. {
         println!("before call {call}");
         let ((rig, db, stock), (started, start)) = (stocked(), mpsc::channel());
+        prepare(&db);
         let for_guest = (rig.clone(), db.clone());
         rig.disk.before_call(call, move || {
             let (finished, finish) = mpsc::channel();
@@ -140,5 +150,83 @@ fn files_are_collected_while_another_process_opens_and_reads() {
     at_each_step(read, rewrite, |_, _, stock, found, ()| match found {
         Ok(found) => assert!(found == stock || found == (0..24).map(|key| (key, 1)).collect(), "{found:?}"),
         Err(error) => assert!(error.to_string().contains("removed by the writer"), "{error}"),
+    });
+}
+
+#[test]
+fn a_change_of_columns_and_layout_arrives_during_a_compaction() {
+    let alter = |rig: &Rig, db: &Db| {
+        let alter = Alter::new().add_column("w", Type::BigInt, 5).partition_by(Partitioning::range(["k"], [9]));
+        let before = scribble(rig, db);
+        db.alter_table("t", alter.rename_column("v", "u")).unwrap();
+        db.alter_table(
+            "t",
+            Alter::new()
+                .drop_column("w")
+                .widen_column("u", Type::Decimal { precision: 20, scale: 0 })
+                .rename_column("u", "v"),
+        )
+        .unwrap();
+        before
+    };
+    at_each_step(|_, db| db.compact(), alter, verify_scribble);
+}
+
+#[test]
+fn writes_arrive_during_a_change_of_columns_and_none_is_refused() {
+    let alter = Alter::new().widen_column("v", Type::Decimal { precision: 20, scale: 0 });
+    let alter = alter.partition_by(Partitioning::hash(["k"], 2));
+    at_each_step(|_, db| db.alter_table("t", alter.clone()), scribble, verify_scribble);
+}
+
+#[test]
+fn a_change_of_columns_arrives_during_an_import_which_takes_effect_whole_or_not_at_all() {
+    at_each_step(
+        |_, db| db.import(import_of([(2, 1), (40, 1)]).mode(ImportMode::Upsert)),
+        |_, db| db.alter_table("t", Alter::new().widen_column("v", Type::Decimal { precision: 20, scale: 0 })),
+        |_, db, mut expected, imported, altered| {
+            altered.unwrap();
+            match imported {
+                Ok(_) => expected.extend([(2, 1), (40, 1)]),
+                Err(error) => assert_eq!(error.kind(), ErrorKind::Conflict),
+            }
+            assert_holds(db, &expected);
+        },
+    );
+}
+
+/// The stock in a table `t` that has no key.
+fn keyless(db: &Db) {
+    let stock = pairs(db.scan("t")).unwrap();
+    db.drop_table("t").and_then(|()| db.import(import_of(stock.into_iter().rev()))).unwrap();
+}
+
+#[test]
+fn writes_arrive_while_a_table_gets_its_key() {
+    let write = |_: &Rig, db: &Db| {
+        db.delete("t", col("k").is_in([4, 7])).unwrap();
+        db.transact(|txn| txn.update("t", col("k").eq(5), [("v", 1)])).unwrap();
+        put_all(db, [(7, 1), (30, 1)]).unwrap();
+    };
+    let add_key = |_: &Rig, db: &Db| db.alter_table("t", Alter::new().add_key(["k"]));
+    at_each_step_after(keyless, add_key, write, |rig, db, mut expected, altered, ()| {
+        altered.unwrap();
+        expected.remove(&4);
+        expected.extend([(5, 1), (7, 1), (30, 1)]);
+        assert_holds(db, &expected);
+        assert_holds(&rig.on(rig.disk.after_power_loss(0, 0.0)).open(), &expected);
+    });
+}
+
+#[test]
+fn of_a_new_key_and_an_insert_that_would_break_it_exactly_one_succeeds() {
+    let add_key = |_: &Rig, db: &Db| db.alter_table("t", Alter::new().add_key(["k"]));
+    let insert = |_: &Rig, db: &Db| db.insert("t", super::pair(3, 1));
+    at_each_step_after(keyless, add_key, insert, |_, db, _, altered, inserted| {
+        assert_eq!(db.scan("t").count(), Ok(24 + u64::from(inserted.is_ok())));
+        match (altered, inserted) {
+            (Ok(()), Err(error)) | (Err(error), Ok(_)) => assert!(error.to_string().contains("k = 3"), "{error}"),
+            both => panic!("{both:?}"),
+        }
     });
 }

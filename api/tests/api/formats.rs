@@ -4,9 +4,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use es2::blocking::Db;
-use es2::{AsOf, Import, Key, Options, Row, Schema, Type, col};
+use es2::{ALL, AccessPath, Alter, AsOf, Import, Index, IndexKind, Key, Options, Partitioning, Row, Schema, Type, col};
 
-use crate::{Scratch, refusal};
+use crate::{Scratch, line, refusal};
 
 /// Leaves a file of every kind, every type, and commits that are only in the log. `ES2_NEW_FORMAT=folder cargo test`
 /// keeps the result, for the release of a new format version.
@@ -22,6 +22,7 @@ fn stock(folder: &Path) {
         "true,-3,4,0.1,-0.0,1.25,-12345678901234567890.5,é,00ff,2024-02-29,1969-12-31T23:59:59.5,2024-01-01T00:00Z";
     let csv = format!("a,b,c,d,e,f,g,h,i,j,k,l,m\n1,{cells}\n2,{cells}\n3,{cells}\n");
     db.import(Import::reader("rows", std::io::Cursor::new(csv)).table("t")).unwrap();
+    stock_laid_out(&db);
     db.update("t", 2, [("c", 20)]).unwrap();
     let epoch = db.describe().unwrap().epoch;
     db.scan("t").as_of(AsOf::Epoch(epoch)).count().unwrap();
@@ -32,6 +33,41 @@ fn stock(folder: &Path) {
     db.put("notes", Row::new().with("epoch", epoch)).and_then(|()| db.close()).unwrap();
 }
 
+/// What version 2 adds: column groups, partitions, former columns, indexes, and a segment that stores its summary.
+fn stock_laid_out(db: &Db) {
+    let csv = |rows: i32, line: &dyn Fn(i32) -> String| std::io::Cursor::new((0..rows).map(line).collect::<String>());
+    let wide = csv(41, &|k| if k == 0 { "k,x,old,s\n".into() } else { format!("{k},{},{k},s{}\n", 100 - k, k % 3) });
+    let import = Import::reader("rows", wide).table("wide").key(["k"]).column_groups([["s"]]);
+    db.import(import.partition_by(Partitioning::hash(["k"], 2))).unwrap();
+    let indexes = [
+        Index::new(IndexKind::Hash, ["x"]).unique(),
+        Index::new(IndexKind::BTree, ["s", "x"]).include(["y"]).named("tree"),
+        Index::new(IndexKind::Kd, ["k", "y"]),
+        Index::new(IndexKind::Bitmap, ["s"]),
+    ];
+    let alter = Alter::new().drop_column("old").add_column("y", Type::Double, 0.5);
+    db.alter_table("wide", indexes.into_iter().fold(alter, Alter::add_index)).unwrap();
+    let long = Import::reader("rows", csv(20_001, &|k| if k == 0 { "k\n".into() } else { format!("{k}\n") }))
+        .table("long")
+        .key(["k"]);
+    db.import(long.partition_by(Partitioning::range(["k"], [10]))).unwrap();
+}
+
+fn verify_laid_out(db: &Db) {
+    for (condition, rows) in [("x = 93", 1), ("s = 's1' AND x > 90", 3), ("k < 5 AND y > 0", 4), ("s <> 's0'", 27)] {
+        let scan = db.scan("wide").filter(condition.parse().unwrap());
+        assert_eq!(
+            [AccessPath::Index, AccessPath::Scan].map(|path| scan.clone().path(path).count().unwrap()),
+            [rows; 2]
+        );
+    }
+    assert_eq!(db.get("wide", 7, ALL).unwrap().as_ref().map(line).unwrap(), "7|93|s1|0.5");
+    refusal(db.put("wide", Row::new().with("k", 99).with("x", 93)), &["unique"]);
+    let long = db.describe_table("long").unwrap().tables.remove(0);
+    assert_eq!(long.partitions.iter().map(|it| it.rows).collect::<Vec<_>>(), [9, 19_991]);
+    assert!(long.columns[0].distinct > 18_000);
+}
+
 fn copy(from: &Path, to: &Path) {
     std::fs::create_dir_all(to).unwrap();
     for entry in from.read_dir().unwrap().map(Result::unwrap) {
@@ -40,7 +76,7 @@ fn copy(from: &Path, to: &Path) {
     }
 }
 
-fn verify(stocked: &Path) {
+fn verify(stocked: &Path, version: u32) {
     let folder = tempfile::tempdir().unwrap();
     copy(stocked, &folder.path().join("db"));
     let scratch = Scratch { db: Db::open(folder.path().join("db")).unwrap(), folder };
@@ -51,6 +87,7 @@ fn verify(stocked: &Path) {
         let epoch = AsOf::Epoch(scratch.lines("notes")[0].parse().unwrap());
         let past = db.scan("t").as_of(epoch);
         assert_eq!([-3, 20, 21].map(|c| past.clone().filter(col("c").eq(c)).count().unwrap()), [2, 1, 0]);
+        (version >= 2).then(|| verify_laid_out(db));
         assert_eq!(db.check(), Ok(vec![]));
         db.compact().unwrap();
     }
@@ -64,10 +101,12 @@ fn what_this_build_writes_opens() {
     let scratch = tempfile::tempdir().unwrap();
     let folder = std::env::var_os("ES2_NEW_FORMAT").map_or(scratch.path().into(), std::path::PathBuf::from);
     stock(&folder);
-    verify(&folder);
+    verify(&folder, 2);
 }
 
 #[test]
-fn format_1_opens() {
-    verify(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1"));
+fn each_released_format_opens() {
+    for version in 1..=2 {
+        verify(&Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/formats/{version}")), version);
+    }
 }

@@ -1,10 +1,12 @@
 //! The public API, on real folders.
 #![allow(clippy::unwrap_used, clippy::panic)]
 
+mod alter;
 mod anomalies;
 mod concurrency;
 mod formats;
 mod import;
+mod indexes;
 mod rows;
 mod scans;
 

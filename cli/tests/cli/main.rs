@@ -1,6 +1,8 @@
 //! The binary, as a shell would use it.
 #![allow(clippy::unwrap_used)]
 
+mod stores;
+
 use std::io::{Read, Write};
 use std::process::{Command, Output, Stdio};
 
@@ -177,4 +179,25 @@ fn the_demo_and_the_completions_run() {
     let shell = Shell::with_orders();
     assert!(shell.ok("demo").contains("Every report agreed"));
     assert!(shell.ok("completions bash").contains("--as-of"));
+}
+
+#[test]
+fn indexes_are_built_shown_explained_and_dropped() {
+    let shell = Shell::with_orders();
+    shell.ok("import db orders.csv --table t --key id --index kd:id,total --index bitmap:name");
+    shell.ok("alter db t add-index total --unique --include name --name by_total");
+    let described = shell.ok("describe db t");
+    assert!(described.contains("index t_id_total_kd: kd(id, total);"), "{described}");
+    assert!(described.contains("index by_total: unique btree(total) including name;"), "{described}");
+    let scan = |flags: &str| shell.ok(&format!("scan db t --where id>1 {flags}"));
+    assert_eq!(scan("--path index --count"), scan("--path scan --count"));
+    assert!(scan("--explain --path index --format csv").contains("index look-up,t_id_total_kd,true,2,"));
+    assert!(scan("--explain --path scan").contains("2 actual"));
+
+    shell.fails("import db orders.csv --table u --index tree:id", "", 2, "hash, btree, kd or bitmap");
+    shell.fails("import db orders.csv --table u --index kd:id,name", "", 1, "has the type TEXT");
+    shell.ok("alter db t drop-index by_total");
+    shell.ok("alter db t rename-column total a,b");
+    shell.fails(r#"alter db t add-index hash:"a,b",ok"#, "", 0, "added the index");
+    assert!(!shell.ok("describe db").contains("by_total") && shell.ok("check db").starts_with("ok: 2 tables"));
 }

@@ -11,44 +11,42 @@ use es2_types::key::Keys;
 
 use crate::checkpoint::time_column;
 use crate::context::Context;
+use crate::members::Member;
 use crate::scan::SegmentRows;
-use crate::segment::Times;
-use crate::state::Member;
-use crate::{Refusal, ScanSpec, Segment, SegmentWriter, Timestamp};
+use crate::segment::{PartitionWriter, SegmentWriter, Times};
+use crate::{Refusal, ScanSpec, Segment};
 
 /// What one input holds, unless it is very wide: its step of pages, their keys, and its footer.
 const INPUT_BYTES: usize = 6 << 20;
+const MOST_INPUT_FILES: usize = 128;
 const OUTPUT_ROWS: usize = 8192;
 
-/// Merges `members` into one run, in several passes if memory is short. `go_on` is told of the rows of
-/// the last pass, and may cancel it.
+/// Merges `members` into one run for each partition, or one for all if it `may_mix` and they are small. It takes
+/// several passes if memory is short. `go_on` is told of the rows of the last pass, and may cancel it.
 pub(crate) fn merge(
     context: &Arc<Context>,
     def: &Arc<TableDef>,
     members: Vec<Member>,
     times: Times,
+    may_mix: bool,
     go_on: &dyn Fn(usize) -> Result<()>,
 ) -> Result<Vec<Arc<Segment>>, Refusal> {
-    let input_bytes = INPUT_BYTES.max(def.types.len() * (16 << 10));
-    let fan_in = (context.config.work_bytes / input_bytes).clamp(3, 128);
-    let mut chains = chains(members);
-    loop {
-        let is_last = chains.len() <= fan_in;
+    let fetched_bytes = if context.env.store.is_remote() { context.config.row_group_bytes / 2 } else { 0 };
+    let input_bytes = INPUT_BYTES.max(def.types.len() * (16 << 10)) + fetched_bytes;
+    let fan_in = (context.config.work_bytes / input_bytes).min(MOST_INPUT_FILES / def.groups.columns.len()).max(3);
+    let mixable_bytes = may_mix.then(|| members.iter().map(|member| member.live_bytes() as usize).sum());
+    let (mut chains, all) = (chains(members), (0..def.types.len()).collect::<Vec<_>>());
+    while chains.len() > fan_in {
         // An early pass takes no more than it must for the last one to take all the rest.
-        let count = if is_last { chains.len() } else { fan_in.min(chains.len() - fan_in + 1) };
-        let mut writer = SegmentWriter::new(context, def, times);
-        let all: Vec<_> = (0..def.types.len()).collect();
-        merge_chains(def, chains.drain(..count), &all, times, |columns| {
-            go_on(if is_last { columns[0].len() } else { 0 }).and_then(|()| writer.write(columns))
-        })?;
-        let merged = writer.finish()?;
-        if is_last {
-            return Ok(merged);
-        }
-        chains.push_back(
-            merged.into_iter().map(|it| Member::new(it, 0, Timestamp::default(), Timestamp::default())).collect(),
-        );
+        let (count, mut writer) = (fan_in.min(chains.len() - fan_in + 1), SegmentWriter::new(context, def, times));
+        merge_chains(def, chains.drain(..count), &all, times, |columns| go_on(0).and_then(|()| writer.write(columns)))?;
+        chains.push_back(writer.finish()?.into_iter().map(Member::unplaced).collect());
     }
+    let mut writer = PartitionWriter::new(context, def, times, mixable_bytes);
+    merge_chains(def, chains.into_iter(), &all, times, |columns| {
+        go_on(columns[0].len()).and_then(|()| writer.write(columns))
+    })?;
+    Ok(writer.finish()?)
 }
 
 /// Divides segments into as few sequences with ascending keys as can be.

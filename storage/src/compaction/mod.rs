@@ -5,113 +5,144 @@
 
 mod merge;
 mod plan;
+mod split;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use es2_catalog::TableId;
 use es2_types::Result;
 use es2_types::key::Keys;
-use roaring::RoaringBitmap;
 
 pub(crate) use merge::{chains, merge, merge_chains};
 use plan::Plan;
-pub(crate) use plan::overlapping;
+pub(crate) use plan::{Goal, overlapping};
 
 use crate::checkpoint::time_column;
 use crate::deletions::{Deaths, deaths_since};
 use crate::files::FileId;
+use crate::indexing::build_indexes;
+use crate::members::{Member, Members, NewRuns};
 use crate::scan::SegmentRows;
-use crate::segment::Times;
-use crate::state::{Member, Members};
+use crate::segment::{SegmentWriter, Times};
 use crate::store::Inner;
-use crate::{ScanSpec, SegmentWriter, TableState, Timestamp};
+use crate::{ScanSpec, TableState, Timestamp};
+
+/// How long to wait for another thread's compaction before looking again.
+const POLL: Duration = Duration::from_millis(10);
+const MOST_PROBES: usize = 64;
 
 impl Inner {
-    /// Runs the most useful compaction, if there is one to run.
-    pub(crate) fn compact_step(&self) -> Result<bool> {
+    /// Runs each table's next step toward `goal`, and tells whether there was any.
+    pub(crate) fn compact_step(&self, goal: Goal) -> Result<bool> {
         let tables: Vec<_> = self.state().tables.keys().copied().collect();
         // One table's failure must not keep the others from their turn.
-        let outcomes: Vec<_> = tables.into_iter().map(|table| self.compact_table(table)).collect();
+        let mut outcomes: Vec<_> = tables.into_iter().map(|table| self.compact_table(table, goal)).collect();
+        outcomes.extend((goal == Goal::Any).then(|| self.split_step()));
         outcomes.into_iter().try_fold(false, |worked, outcome| Ok(outcome? || worked))
     }
 
     /// Compacts the tables that have too many runs.
     pub(crate) fn bound_runs(&self) {
-        let crowded =
-            || self.state().tables.values().find(|it| plan::live_runs(it).len() > plan::MOST_RUNS).map(|it| it.def.id);
-        while let Some(table) = crowded() {
-            // The caller's own write has succeeded, and a compaction that fails changes nothing.
-            if !self.compact_table(table).unwrap_or(false) {
-                break;
+        // The caller's own write has succeeded, and a compaction that fails changes nothing.
+        while self.compact_step(Goal::FewerRuns).unwrap_or(false) {}
+    }
+
+    /// Rewrites the segments that do not have their table's layout. If it cannot, the background goes on with that.
+    pub(crate) fn rewrite_outdated(&self, id: TableId) {
+        let outdated = || -> HashSet<_> {
+            let members = self.state().tables.get(&id).map(|table| table.members.to_vec()).unwrap_or_default();
+            members.iter().filter(|member| plan::is_outdated(member)).map(|member| member.segment.id()).collect()
+        };
+        let at_first = outdated();
+        while !outdated().is_disjoint(&at_first) && self.check_running().is_ok() {
+            match self.compact_table(id, Goal::Any) {
+                Ok(true) => {}
+                Ok(false) => std::thread::sleep(POLL),
+                Err(_) => return,
             }
         }
     }
 
-    fn compact_table(&self, id: TableId) -> Result<bool> {
+    fn compact_table(&self, id: TableId, goal: Goal) -> Result<bool> {
         let Some(_shared) = self.compacting.try_read() else { return Ok(false) };
         let mut busy = self.busy_runs.lock();
         let state = self.state();
         let (Some(table), horizon) = (state.tables.get(&id), state.horizon_at(self.context.env.clock.now())) else {
             return Ok(false);
         };
-        let Some(plan) = plan::next(table, |run| busy.contains(&run), &self.context.config, horizon) else {
-            return Ok(false);
-        };
-        busy.extend(&plan.runs);
+        let plans = plan::next(table, goal, |run| busy.contains(&run), &self.context.config, horizon);
+        let runs: HashSet<_> = plans.iter().flat_map(|plan| &plan.runs).copied().collect();
+        busy.extend(&runs);
         drop((busy, state));
-        let runs = plan.runs.clone();
-        let outcome = self.run(id, plan, horizon);
+        let go_on = || if goal == Goal::FewerSmallFiles { Ok(()) } else { self.check_running() };
+        let outcome = self.run(id, plans, horizon, &go_on);
         self.busy_runs.lock().retain(|run| !runs.contains(run));
-        outcome.map(|()| true)
+        outcome.map(|()| !runs.is_empty())
     }
 
-    /// Makes each table one run without dead rows.
+    /// Makes each partition of each table one run without dead rows.
     pub(crate) fn compact_all(&self) -> Result<()> {
         let _alone = self.compacting.write();
         let tables: Vec<_> = self.state().tables.keys().copied().collect();
-        for id in tables {
+        for (id, is_mixed) in tables.into_iter().flat_map(|id| [(id, true), (id, false)]) {
             let state = self.state();
-            let horizon = state.horizon_at(self.context.env.clock.now());
-            let plan = state.tables.get(&id).and_then(|table| plan::whole(table, &self.context.config));
+            let (Some(table), horizon) = (state.tables.get(&id), state.horizon_at(self.context.env.clock.now())) else {
+                continue;
+            };
+            let homes = crate::members::homes(&table.def).filter(|home| home.is_none() == is_mixed);
+            let plans = plan::whole(table, homes, &self.context.config);
             drop(state);
-            plan.map_or(Ok(()), |plan| self.run(id, plan, horizon))?;
+            self.run(id, plans, horizon, &|| self.check_running())?;
         }
         Ok(())
     }
 
-    fn run(&self, id: TableId, plan: Plan, horizon: Timestamp) -> Result<()> {
-        // Only the definition and the history are kept of this state, so that its write caches can go.
-        let Some((def, deaths)) = self.state().tables.get(&id).map(|it| (it.def.clone(), it.deaths.clone())) else {
-            return Ok(());
-        };
-        let (context, run) = (&self.context, plan.run.unwrap_or_else(|| self.context.new_id()));
-        let mut outputs = Vec::new();
-        for group in &plan.groups {
-            let (oldest, newest) = commit_times(group);
-            let times = if newest > horizon { Times::Begin } else { Times::None };
-            let merged = merge(context, &def, group.clone(), times, &|_| self.check_running());
-            let merged = merged.map_err(|refusal| refusal.into_corruption(&def))?;
-            outputs.extend(merged.into_iter().map(|segment| Member::new(segment, run, oldest, newest)));
+    fn run(&self, id: TableId, plans: Vec<Plan>, horizon: Timestamp, go_on: &dyn Fn() -> Result<()>) -> Result<()> {
+        // The table may be altered meanwhile. The outputs follow the definition that the inputs were planned under.
+        let planned = plans.iter().flat_map(|plan| plan.groups.iter().flatten().chain(&plan.kept)).next();
+        let Some(def) = planned.map(|member| member.segment.def.clone()) else { return Ok(()) };
+        // Only the history is kept of this state, so that its write caches can go.
+        let Some(deaths) = self.state().tables.get(&id).map(|table| table.deaths.clone()) else { return Ok(()) };
+        let (context, mut inputs, mut outputs, mut kept) = (&self.context, Vec::new(), Vec::new(), HashMap::new());
+        for plan in plans {
+            let run = plan.run.unwrap_or_else(|| context.new_id());
+            let mut runs = NewRuns([(plan.home, run)].into_iter().collect());
+            kept.extend(plan.kept.iter().map(|member| (member.segment.id(), run)));
+            for group in plan.groups {
+                let committed = commit_times(&group);
+                let times = if committed.1 > horizon { Times::Begin } else { Times::None };
+                let merged = merge(context, &def, group.clone(), times, plan.may_mix, &|_| go_on());
+                outputs.extend(runs.place(
+                    context,
+                    merged.map_err(|refusal| refusal.into_corruption(&def))?,
+                    committed,
+                ));
+                inputs.extend(group);
+            }
         }
-        let inputs: Vec<_> = plan.groups.into_iter().flatten().collect();
+        outputs.chunks_mut(1).try_for_each(|output| go_on().and_then(|()| build_indexes(context, output, 1)))?;
         let input_ids: HashSet<_> = inputs.iter().map(|input| input.segment.id()).collect();
-        let history =
-            self.move_to_history(&inputs, deaths_since(&deaths, horizon, |id| input_ids.contains(&id))?, horizon)?;
+        let died = deaths_since(&deaths, horizon, |id| input_ids.contains(&id))?;
+        let history = self.move_to_history(&inputs, died, horizon, go_on)?;
 
         let mut publisher = self.publisher()?;
         let mut next = (*self.state()).clone();
         next.horizon = next.horizon.max(horizon);
         let Some(table) = next.tables.get_mut(&id) else { return Ok(()) };
-        let outputs = Members::new(outputs);
+        // A change whose outcome was unknown when this was planned may have brought an index.
+        if table.def.indexes.iter().any(|index| def.indexes.iter().all(|own| own.id != index.id)) {
+            return Ok(());
+        }
+        let outputs = Members::new(&def, outputs);
         let Some(carried) = carry_over(table, &inputs, &outputs, next.horizon)? else { return Ok(()) };
-        let kept: HashSet<_> = plan.kept.iter().map(|member| member.segment.id()).collect();
         let others = table.members.iter().filter(|member| !input_ids.contains(&member.segment.id()));
         let others =
-            others.map(|it| Member { run: if kept.contains(&it.segment.id()) { run } else { it.run }, ..it.clone() });
+            others.map(|it| Member { run: kept.get(&it.segment.id()).copied().unwrap_or(it.run), ..it.clone() });
         let mut edited =
             table.edited(context, others.chain(outputs.iter().cloned()).collect(), &carried, next.horizon)?;
-        edited.history.extend(history);
+        edited.history.extend(history.iter().map(|member| member.under(&table.def)));
         *table = Arc::new(edited);
         drop((inputs, deaths));
         publisher.publish(next)
@@ -123,6 +154,7 @@ impl Inner {
         inputs: &[Member],
         mut deaths: HashMap<FileId, Vec<Deaths>>,
         horizon: Timestamp,
+        go_on: &dyn Fn() -> Result<()>,
     ) -> Result<Vec<Member>> {
         let Some(def) = inputs.first().map(|input| &input.segment.def) else { return Ok(Vec::new()) };
         let (mut writer, mut last_death) = (SegmentWriter::new(&self.context, def, Times::BeginAndEnd), horizon);
@@ -134,11 +166,11 @@ impl Inner {
                 deaths.iter().flat_map(Deaths::iter).filter(|&(at, time)| time > horizon && input.dead.contains(at));
             let deaths = Deaths::from_pairs(deaths.collect());
             last_death = last_death.max(deaths.latest());
-            let (mut rows, mut ends) = (rows_at(input, &deaths.positions), deaths.iter().map(|(_, time)| time));
+            let (mut rows, mut ends) = (SegmentRows::at(input, &deaths.positions), deaths.iter().map(|(_, time)| time));
             while !deaths.positions.is_empty()
                 && let Some(mut step) = merge::read_step(input, &mut rows, &all, Times::Begin)?
             {
-                self.check_running()?;
+                go_on()?;
                 if step.count > 0 {
                     step.columns.push(time_column(ends.by_ref().take(step.count)));
                     writer.write(step.columns)?;
@@ -153,11 +185,6 @@ impl Inner {
 fn commit_times(members: &[Member]) -> (Timestamp, Timestamp) {
     let times = members.iter().map(|member| (member.oldest, member.newest));
     times.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or_default()
-}
-
-/// Reads just the rows at `positions`.
-fn rows_at(member: &Member, positions: &RoaringBitmap) -> SegmentRows {
-    SegmentRows::in_steps(&member.segment, Arc::new(member.positions_except(positions)))
 }
 
 /// The deaths that the outputs inherit from the inputs as `table` has them now, or `None` if an input is gone.
@@ -177,18 +204,23 @@ fn carry_over(
     let since = late.values().map(|(input, _)| input.last_death).min().unwrap_or(Timestamp::END).max(horizon);
     let mut recorded = deaths_since(&table.deaths, since, |id| late.contains_key(&id))?;
     let mut carried: BTreeMap<FileId, Vec<(u32, Timestamp)>> = BTreeMap::new();
-    let mut probes: HashMap<_, _> =
-        outputs.iter().map(|output| (output.segment.id(), output.segment.probe())).collect();
+    let mut probes = HashMap::new();
     for (input, positions) in inputs.iter().filter_map(|input| late.get(&input.segment.id())) {
         let recorded = recorded.remove(&input.segment.id()).unwrap_or_default();
         let times: HashMap<_, _> =
             recorded.iter().flat_map(Deaths::iter).filter(|it| positions.contains(it.0)).collect();
         let (mut rows, spec) =
-            (rows_at(input, positions), ScanSpec { columns: table.def.key.clone(), predicate: None });
+            (SegmentRows::at(input, positions), ScanSpec { columns: input.segment.def.key.clone(), predicate: None });
         while let Some(step) = rows.next(&[], &spec)? {
             for (key, position) in Keys::from_columns(&step.columns)?.iter().zip(step.positions()) {
-                let output = outputs.covering(key).next().map(|output| output.segment.id());
-                let found = output.and_then(|id| Some((id, probes.get_mut(&id)?.position(key).transpose()?)));
+                // Each holds a file open.
+                if probes.len() >= MOST_PROBES {
+                    probes.clear();
+                }
+                let found = outputs.covering(key).find_map(|Member { segment, .. }| {
+                    let probe = probes.entry(segment.id()).or_insert_with(|| segment.probe(0));
+                    Some((segment.id(), probe.position(key).transpose()?))
+                });
                 let (id, moved) =
                     found.ok_or_else(|| table.def.locate(es2_types::err!(Corrupt, "compaction lost a row")))?;
                 // A death that has no recorded time is too old for any snapshot to see past.

@@ -1,9 +1,9 @@
 //! What to compact. Runs of like size are merged, so a row is rewritten, and a key can be in, a number of runs that
-//! grows with the logarithm of the table's size.
+//! grows with the logarithm of the table's size. Each partition is planned on its own, and so are the mixed segments.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::state::Member;
+use crate::members::{Member, homes};
 use crate::{Config, TableState, Timestamp};
 
 /// This many runs of one size class are merged, and each class is this many times larger than the last.
@@ -12,9 +12,28 @@ const SMALLEST_TIER_BYTES: u64 = 256 << 10;
 /// Past this many runs the smallest are merged, whatever their sizes.
 const USUAL_RUNS: usize = 12;
 /// Past this many, whoever adds a run must merge first. That slows writers to the pace of compaction.
-pub(super) const MOST_RUNS: usize = 20;
+const MOST_RUNS: usize = 20;
+/// One step takes on further partitions until it has this much to rewrite, so that they share a manifest.
+const STEP_BYTES: u64 = 256 << 20;
+/// The most that closing merges at once.
+const CLOSING_BYTES: u64 = 8 << 20;
+
+/// What a step is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Goal {
+    /// Whatever is most useful.
+    Any,
+    /// Only to merge where there are too many runs. A writer waits for it.
+    FewerRuns,
+    /// Only to merge what is small, so that a series of short processes leaves few files.
+    FewerSmallFiles,
+}
 
 pub(super) struct Plan {
+    /// The partition of its segments, unless they are mixed.
+    pub home: Option<usize>,
+    /// Whether its output may be mixed, if that is small.
+    pub may_mix: bool,
     /// The runs that it reads or renames, which no other compaction may touch meanwhile.
     pub runs: Vec<u64>,
     /// Each is merged into new segments.
@@ -25,22 +44,69 @@ pub(super) struct Plan {
     pub run: Option<u64>,
 }
 
+impl Plan {
+    fn size_bytes(&self) -> u64 {
+        self.groups.iter().flatten().map(Member::live_bytes).sum()
+    }
+}
+
 /// The runs with their segments that have live rows.
-pub(super) fn live_runs(table: &TableState) -> Vec<Vec<&Member>> {
-    let runs = table.members.runs().map(|run| run.iter().filter(|member| member.live_rows() > 0).collect::<Vec<_>>());
+fn live_runs(table: &TableState, home: Option<usize>) -> Vec<Vec<&Member>> {
+    let runs =
+        table.members.runs(home).map(|run| run.iter().filter(|member| member.live_rows() > 0).collect::<Vec<_>>());
     runs.filter(|run| !run.is_empty()).collect()
 }
 
-/// The most useful step for a table, apart from the runs that are `busy`.
+/// Whether a segment has another layout than its table asks for.
+pub(super) fn is_outdated(member: &Member) -> bool {
+    member.live_rows() > 0 && (member.segment.is_misplaced() || member.segment.is_misgrouped())
+}
+
+/// The plans of the next step for a table, apart from the runs that are `busy`.
 pub(super) fn next(
     table: &TableState,
+    goal: Goal,
     busy: impl Fn(u64) -> bool,
     config: &Config,
     horizon: Timestamp,
-) -> Option<Plan> {
-    let mut runs = live_runs(table);
-    let is_crowded = runs.len() > USUAL_RUNS;
-    runs.retain(|run| !busy(run[0].run));
+) -> Vec<Plan> {
+    let plans = homes(&table.def).filter_map(|home| {
+        let (misplaced, mut runs): (Vec<_>, Vec<_>) =
+            live_runs(table, home).into_iter().partition(|run| run[0].segment.is_misplaced());
+        let count = runs.len();
+        runs.retain(|run| !busy(run[0].run));
+        match goal {
+            Goal::Any => divide(misplaced.into_iter().filter(|run| !busy(run[0].run)).collect(), &runs, config)
+                .or_else(|| merge_alike(runs, count > USUAL_RUNS, config, horizon)),
+            Goal::FewerRuns if count > MOST_RUNS => merge_alike(runs, true, config, horizon),
+            Goal::FewerRuns => None,
+            Goal::FewerSmallFiles => {
+                merge_alike(runs, false, config, horizon).filter(|it| it.size_bytes() <= CLOSING_BYTES)
+            }
+        }
+    });
+    let mut planned_bytes = 0;
+    let plans = plans.take_while(|plan| {
+        let has_room = planned_bytes < STEP_BYTES;
+        planned_bytes += plan.size_bytes();
+        has_room
+    });
+    plans.collect()
+}
+
+/// Puts rows into their partitions: those of a former partitioning, and those of mixed runs that have grown enough.
+fn divide<'a>(mut misplaced: Vec<Vec<&'a Member>>, others: &[Vec<&'a Member>], config: &Config) -> Option<Plan> {
+    let has_misplaced = !misplaced.is_empty();
+    misplaced.extend(others.iter().filter(|run| run[0].segment.home().is_none()).cloned());
+    let members = || misplaced.iter().flatten();
+    let spanned: BTreeSet<_> = members().flat_map(|member| member.segment.partitions.clone()).collect();
+    let is_large = members().map(|member| member.live_bytes()).sum::<u64>()
+        >= (spanned.len() * config.least_partition_bytes) as u64;
+    (has_misplaced || is_large && !misplaced.is_empty())
+        .then(|| Plan { may_mix: !is_large, ..merge(&misplaced, config, |_| true) })
+}
+
+fn merge_alike(mut runs: Vec<Vec<&Member>>, is_crowded: bool, config: &Config, horizon: Timestamp) -> Option<Plan> {
     let size_bytes = |run: &[&Member]| run.iter().map(|member| member.live_bytes()).sum::<u64>();
     runs.sort_by_cached_key(|run| size_bytes(run));
     let mut tiers: BTreeMap<u32, Vec<Vec<&Member>>> = BTreeMap::new();
@@ -51,7 +117,7 @@ pub(super) fn next(
     // Rows that died within the retention only move to history, so rewriting for them returns no space yet.
     let is_wasteful = |member: &Member| {
         let share = if member.last_death <= horizon { 4 } else { 2 };
-        member.dead.len() * share >= member.segment.rows().into()
+        member.dead.len() * share >= member.segment.rows().into() || is_outdated(member)
     };
     if let Some(tier) = tiers.into_values().find(|tier| tier.len() >= TIER_RUNS) {
         return Some(merge(&tier, config, is_wasteful));
@@ -60,13 +126,19 @@ pub(super) fn next(
         return Some(merge(&runs[..runs.len().min(TIER_RUNS)], config, is_wasteful));
     }
     let member = *runs.iter().flatten().find(|member| is_wasteful(member))?;
-    Some(Plan { runs: vec![member.run], groups: vec![vec![member.clone()]], kept: Vec::new(), run: Some(member.run) })
+    Some(Plan { run: Some(member.run), ..merge(&[vec![member]], config, |_| true) })
 }
 
-/// Makes the table one run without dead rows.
-pub(super) fn whole(table: &TableState, config: &Config) -> Option<Plan> {
-    let plan = merge(&live_runs(table), config, |member| !member.dead.is_empty());
-    (plan.runs.len() > 1 || !plan.groups.is_empty()).then_some(plan)
+/// Makes each of `homes` one run, with only the table's present rows and columns.
+pub(super) fn whole(table: &TableState, homes: impl Iterator<Item = Option<usize>>, config: &Config) -> Vec<Plan> {
+    let is_untidy = |member: &Member| {
+        !member.dead.is_empty()
+            || is_outdated(member)
+            || member.segment.home().is_none()
+            || member.segment.has_former_columns()
+    };
+    let plans = homes.map(|home| Plan { may_mix: false, ..merge(&live_runs(table, home), config, is_untidy) });
+    plans.filter(|plan| plan.runs.len() > 1 || !plan.groups.is_empty()).collect()
 }
 
 /// Makes one run of several, rewriting only segments that overlap, are small, or are `wasteful`.
@@ -74,7 +146,8 @@ fn merge(runs: &[Vec<&Member>], config: &Config, wasteful: impl Fn(&Member) -> b
     let is_small = |member: &Member| {
         member.live_rows() < config.segment_rows as u64 / 8 && member.live_bytes() < config.segment_bytes as u64 / 8
     };
-    let mut plan = Plan { runs: runs.iter().map(|run| run[0].run).collect(), groups: vec![], kept: vec![], run: None };
+    let (home, ids) = (runs.first().and_then(|run| run[0].segment.home()), runs.iter().map(|run| run[0].run));
+    let mut plan = Plan { home, may_mix: true, runs: ids.collect(), groups: vec![], kept: vec![], run: None };
     // No output may span a kept segment, so each of those ends a group.
     let mut groups = vec![Vec::new()];
     for cluster in overlapping(runs.iter().flatten().copied().cloned().collect()) {

@@ -4,7 +4,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{FileSystem, LocalDisk, Lock, LogFile, NewFile, ReadFile};
+use super::{FileSystem, LocalDisk, Lock, LogFile, NewFile, ReadFile, Unpublished, publish_by_rename};
 
 /// A folder on this machine.
 pub struct LocalFolder {
@@ -19,6 +19,18 @@ impl LocalFolder {
 
     fn path(&self, path: &str) -> PathBuf {
         if path.is_empty() { self.root.clone() } else { self.root.join(path) }
+    }
+
+    fn rename_if_absent(&self, from: &str, to: &str) -> io::Result<()> {
+        let (from, to) = (self.path(from), self.path(to));
+        match fs::hard_link(&from, &to) {
+            Ok(()) => fs::remove_file(from).or(Ok(())),
+            // Some file systems have no links. There the writer's lock keeps anyone from coming between the two steps.
+            Err(error) if matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::PermissionDenied) => {
+                if to.try_exists()? { Err(ErrorKind::AlreadyExists.into()) } else { fs::rename(from, to) }
+            }
+            Err(error) => Err(error),
+        }
     }
 }
 
@@ -48,16 +60,8 @@ impl FileSystem for LocalFolder {
         }
     }
 
-    fn rename_if_absent(&self, from: &str, to: &str) -> io::Result<()> {
-        let (from, to) = (self.path(from), self.path(to));
-        match fs::hard_link(&from, &to) {
-            Ok(()) => fs::remove_file(from).or(Ok(())),
-            // Some file systems have no links. There the writer's lock keeps anyone from coming between the two steps.
-            Err(error) if matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::PermissionDenied) => {
-                if to.try_exists()? { Err(ErrorKind::AlreadyExists.into()) } else { fs::rename(from, to) }
-            }
-            Err(error) => Err(error),
-        }
+    fn publish(&self, path: &str, bytes: &[u8]) -> Result<(), Unpublished> {
+        publish_by_rename(self, path, bytes, |from, to| self.rename_if_absent(from, to))
     }
 
     fn remove(&self, path: &str) -> io::Result<()> {
@@ -79,6 +83,12 @@ impl FileSystem for LocalFolder {
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
         File::open(self.path(folder))?.sync_all()
     }
+
+    fn lock_shared(&self, path: &str) -> io::Result<Lock> {
+        let file = File::open(self.path(path))?;
+        file.lock_shared()?;
+        Ok(Box::new(Held(file)))
+    }
 }
 
 impl LocalDisk for LocalFolder {
@@ -97,12 +107,6 @@ impl LocalDisk for LocalFolder {
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(error),
         }
-    }
-
-    fn lock_shared(&self, path: &str) -> io::Result<Lock> {
-        let file = File::open(self.path(path))?;
-        file.lock_shared()?;
-        Ok(Box::new(Held(file)))
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use super::{FileSystem, LocalDisk, Lock, LogFile, NewFile, ReadFile};
+use super::{FileSystem, LocalDisk, Lock, LogFile, NewFile, ReadFile, Unpublished, publish_by_rename};
 
 /// Writes tear at these boundaries. Real sectors are larger, and so tear in fewer ways.
 const SECTOR_BYTES: usize = 32;
@@ -22,6 +22,8 @@ pub enum Fault {
     Crash,
     /// From that call on, no file can be made or grow.
     DiskFull,
+    /// That call takes effect, but from it on none is answered, as by a store that is down.
+    Outage,
 }
 
 type Hook = Box<dyn FnOnce() + Send>;
@@ -38,6 +40,8 @@ struct Disk {
     locks: BTreeMap<String, Vec<Weak<bool>>>,
     calls: u64,
     read_bytes: u64,
+    is_remote: bool,
+    outages: u64,
     fault: Option<(u64, Fault)>,
     hook: Option<(u64, Hook)>,
 }
@@ -63,6 +67,11 @@ fn parent(path: &str) -> &str {
 }
 
 impl SimulatedDisk {
+    /// A disk that passes for a store across a network.
+    pub fn remote() -> Self {
+        Self(Arc::new(Mutex::new(Disk { is_remote: true, ..Disk::default() })))
+    }
+
     /// How many calls the disk has had.
     pub fn calls(&self) -> u64 {
         self.0.lock().calls
@@ -170,8 +179,24 @@ impl SimulatedDisk {
             Some((at, Fault::FailAfterEffect)) if call == at => effect(&mut disk).and(Err(injected())),
             Some((at, Fault::Crash)) if call >= at => Err(injected()),
             Some((at, Fault::DiskFull)) if call >= at && needs_space => Err(ErrorKind::StorageFull.into()),
+            Some((at, Fault::Outage)) if call >= at => {
+                disk.outages += 1;
+                (call == at).then(|| effect(&mut disk));
+                Err(injected())
+            }
             _ => effect(&mut disk),
         }
+    }
+
+    fn rename_if_absent(&self, from: &str, to: &str) -> io::Result<()> {
+        self.call(false, |disk| {
+            if disk.entries.contains_key(to) {
+                return Err(ErrorKind::AlreadyExists.into());
+            }
+            let inode = disk.entries.remove(from).ok_or(ErrorKind::NotFound)?;
+            disk.entries.insert(to.into(), inode);
+            Ok(())
+        })
     }
 
     fn handle(&self, path: &str) -> io::Result<Handle> {
@@ -221,15 +246,8 @@ impl FileSystem for SimulatedDisk {
         })
     }
 
-    fn rename_if_absent(&self, from: &str, to: &str) -> io::Result<()> {
-        self.call(false, |disk| {
-            if disk.entries.contains_key(to) {
-                return Err(ErrorKind::AlreadyExists.into());
-            }
-            let inode = disk.entries.remove(from).ok_or(ErrorKind::NotFound)?;
-            disk.entries.insert(to.into(), inode);
-            Ok(())
-        })
+    fn publish(&self, path: &str, bytes: &[u8]) -> Result<(), Unpublished> {
+        publish_by_rename(self, path, bytes, |from, to| self.rename_if_absent(from, to))
     }
 
     fn remove(&self, path: &str) -> io::Result<()> {
@@ -266,6 +284,20 @@ impl FileSystem for SimulatedDisk {
             Ok(())
         })
     }
+
+    fn lock_shared(&self, path: &str) -> io::Result<Lock> {
+        self.call(false, |disk| {
+            disk.inode(path).and_then(|_| disk.lock(path, false).ok_or(ErrorKind::WouldBlock.into()))
+        })
+    }
+
+    fn is_remote(&self) -> bool {
+        self.0.lock().is_remote
+    }
+
+    fn outages(&self) -> u64 {
+        self.0.lock().outages
+    }
 }
 
 impl LocalDisk for SimulatedDisk {
@@ -279,12 +311,6 @@ impl LocalDisk for SimulatedDisk {
             Ok(disk
                 .lock(path, true)
                 .inspect(|_| drop(disk.entries.insert(path.into(), Some(Arc::new(contents.into()))))))
-        })
-    }
-
-    fn lock_shared(&self, path: &str) -> io::Result<Lock> {
-        self.call(false, |disk| {
-            disk.inode(path).and_then(|_| disk.lock(path, false).ok_or(ErrorKind::WouldBlock.into()))
         })
     }
 }

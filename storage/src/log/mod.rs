@@ -11,7 +11,6 @@ mod writer;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use reader::LogReader;
-pub(crate) use record::{PARTITION, TERM};
 pub use record::{Record, Write};
 pub(crate) use writer::LogWriter;
 
@@ -24,7 +23,7 @@ const FRAME_HEADER_BYTES: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct LogMark {
-    /// The database's identity.
+    /// The log's identity.
     pub database: u64,
     /// 0 in a new database, which has no log file yet.
     pub file: u64,
@@ -33,6 +32,11 @@ pub(crate) struct LogMark {
 }
 
 impl LogMark {
+    /// The start of a log that has no file yet.
+    pub fn fresh(identity: u64) -> Self {
+        Self { database: identity, file: 0, sequence: 1 }
+    }
+
     fn path(self) -> String {
         crate::fs::file_name(FOLDER, self.file, EXTENSION)
     }
@@ -56,10 +60,5 @@ fn frame_header(file: u64, offset: u64, length: u32, checksum: u32) -> [u8; FRAM
 
 /// Deletes the files before `mark`.
 pub(crate) fn remove_before(disk: &dyn crate::fs::FileSystem, mark: LogMark) {
-    // What cannot be removed now is tried again after the next checkpoint.
-    for file in crate::fs::numbered(disk, FOLDER, EXTENSION).unwrap_or_default() {
-        if file < mark.file {
-            let _ = disk.remove(&LogMark { file, ..mark }.path());
-        }
-    }
+    crate::fs::remove_before(disk, FOLDER, EXTENSION, mark.file);
 }

@@ -4,9 +4,9 @@ use es2_types::{Result, err};
 
 use crate::{KeyBytes, Timestamp, Tuple};
 
-/// A table is one partition, whose writer never changes. The formats carry both numbers for when that is not so.
-pub(crate) const PARTITION: u32 = 0;
-pub(crate) const TERM: u64 = 1;
+/// One node has all the partitions of a table, so a record need not tell them apart. It has room to, and for a term.
+const PARTITION: u32 = 0;
+const TERM: u64 = 1;
 
 const COMMIT: u8 = 1;
 const DELETE: u8 = 0;

@@ -5,7 +5,7 @@ use es2_types::{Error, Result, err};
 
 use super::{FOLDER, FRAME_HEADER_BYTES, LogMark, LogReader, Record, frame_header};
 use crate::envelope::{Attempt, io_failure};
-use crate::fs::{LocalDisk, LogFile, write_all};
+use crate::fs::{LocalDisk, LogFile};
 
 /// The file grows by its own size, within these bounds. Zeros are written, because a sync that must also record new
 /// blocks or a new length costs twice as much or more.
@@ -131,9 +131,9 @@ impl LogWriter {
 
 /// Makes a log file that appears with its header or not at all. The error says whether it may have appeared.
 fn create(disk: &dyn LocalDisk, mark: LogMark) -> Result<Box<dyn LogFile>, (Error, bool)> {
-    let (path, draft) = (mark.path(), format!("{FOLDER}/next.tmp"));
-    let drafted = disk.create_folder(FOLDER).and_then(|()| write_all(disk, &draft, &mark.file_header()));
-    drafted.attempt("write", disk, &path).map_err(|error| (error, false))?;
-    let named = disk.rename_if_absent(&draft, &path).and_then(|()| disk.sync_folder(FOLDER));
-    named.and_then(|()| disk.open_log(&path)).attempt("create", disk, &path).map_err(|error| (error, true))
+    let path = mark.path();
+    disk.create_folder(FOLDER).attempt("write", disk, &path).map_err(|error| (error, false))?;
+    let failed = |error: &io::Error| io_failure("create", &disk.locate(&path), error);
+    disk.publish(&path, &mark.file_header()).map_err(|failure| (failed(&failure.error), failure.may_exist))?;
+    disk.open_log(&path).map_err(|error| (failed(&error), true))
 }

@@ -1,6 +1,9 @@
 //! Scans. No key is compared with another: a scan is the segments without their hidden positions, and then the
 //! write caches without theirs.
 
+mod chosen;
+mod partitions;
+mod read_ahead;
 mod segment_rows;
 mod write_cache_rows;
 
@@ -16,12 +19,14 @@ use es2_types::expr::Predicate;
 use es2_types::key::KeyRange;
 use roaring::RoaringBitmap;
 
+pub use chosen::{Feed, Pick, RowRef, Source};
+use partitions::Only;
 pub(crate) use segment_rows::{SegmentRows, Step};
 
 use crate::files::FileId;
-use crate::state::Member;
+use crate::segment::Times;
 use crate::write_cache::CHUNK_VERSIONS;
-use crate::{TableView, Timestamp};
+use crate::{Member, Segment, TableView, Timestamp};
 
 /// What a scan returns.
 #[derive(Clone, Debug, Default)]
@@ -32,18 +37,50 @@ pub struct ScanSpec {
     pub predicate: Option<Predicate>,
 }
 
+impl ScanSpec {
+    /// The columns that the condition tests.
+    pub fn tested(&self) -> &[usize] {
+        self.predicate.as_ref().map_or(&[], Predicate::columns)
+    }
+
+    /// Those, and then the ones that it returns.
+    pub fn involved(&self) -> impl Iterator<Item = usize> {
+        self.tested().iter().chain(&self.columns).copied()
+    }
+
+    fn untested(&self) -> Self {
+        Self { columns: self.columns.clone(), predicate: None }
+    }
+}
+
 /// Some rows of a scan. The count stands apart because there may be no column.
 pub type Rows = (usize, Vec<ArrayRef>);
 
+/// One part of a plan.
+pub enum Work {
+    /// To scan a segment or a write cache.
+    Scan(Source),
+    /// To scan some versions of a write cache.
+    Versions(usize, Range<usize>),
+    /// To read some rows, and test them unless that is `true`.
+    Rows(Vec<RowRef>, bool),
+    /// To read what a feed chooses: of one segment, if that is given.
+    Feed(Box<dyn Feed>, Option<usize>),
+    /// To look up encoded keys. The view must be of the present.
+    Keys(Vec<Vec<u8>>),
+}
+
 #[derive(Clone)]
 enum Morsel {
-    Segment(SegmentRows),
+    Segment(Box<SegmentRows>),
     /// Versions of the view's layer with this index, in commit order.
     Versions(usize, Range<usize>),
     /// Keys of the view's layer with this index.
     KeyRange(usize, KeyRange),
     /// Keys to look up, the last first.
     Keys(Vec<Vec<u8>>),
+    Rows(Vec<RowRef>, bool),
+    Feed(Box<dyn Feed>, Option<Arc<Segment>>),
 }
 
 impl Morsel {
@@ -51,7 +88,8 @@ impl Morsel {
         match self {
             Self::Segment(segment) => segment.rows.len(),
             Self::Versions(_, versions) => versions.len(),
-            Self::KeyRange(..) | Self::Keys(_) => 1,
+            Self::Feed(_, Some(segment)) => segment.rows() as usize,
+            Self::KeyRange(..) | Self::Keys(_) | Self::Rows(..) | Self::Feed(_, None) => 1,
         }
     }
 
@@ -77,40 +115,103 @@ impl Morsel {
 pub struct Cursor {
     view: TableView,
     spec: Arc<ScanSpec>,
+    only: Option<Only>,
     morsels: VecDeque<Morsel>,
 }
 
 impl TableView {
-    /// Plans a scan.
+    /// The few keys outside which no row meets a condition, if it names them and they can be looked up.
+    pub fn named_keys(&self, predicate: Option<&Predicate>) -> Option<Vec<Vec<u8>>> {
+        predicate.filter(|_| !self.is_past())?.keys(&self.def().key)
+    }
+
+    /// Plans a scan that uses no index.
     pub fn scan(self, spec: ScanSpec) -> Result<Cursor> {
-        let (table, predicate) = (&self.table, spec.predicate.as_ref());
-        let keys = predicate.filter(|_| self.past.is_none()).and_then(|predicate| predicate.keys(&table.def.key));
-        let mut morsels = VecDeque::new();
-        if let Some(keys) = keys {
-            morsels.push_back(Morsel::Keys(keys.into_iter().rev().collect()));
-            return Ok(Cursor { view: self, spec: Arc::new(spec), morsels });
+        let plan = self
+            .named_keys(spec.predicate.as_ref())
+            .map_or_else(|| self.whole(spec.predicate.as_ref()), |keys| vec![Work::Keys(keys)]);
+        self.scan_by(spec, plan)
+    }
+
+    /// The plan that scans every segment and write cache that can have a match.
+    pub fn whole(&self, predicate: Option<&Predicate>) -> Vec<Work> {
+        let segments = self.candidates(predicate).into_iter().map(Source::Segment);
+        segments.chain((0..self.layers.len()).map(Source::Layer)).map(Work::Scan).collect()
+    }
+
+    /// The segments that can have a row which it sees and which meets a condition.
+    pub fn candidates(&self, predicate: Option<&Predicate>) -> Vec<usize> {
+        let (time, partitions) = (self.time(), self.matching_partitions(predicate));
+        let may_match = |(_, member): &(usize, &Member)| {
+            member.oldest <= time
+                && (member.last_death > time
+                    || member.live_rows() > 0 && member.segment.meta.times != Times::BeginAndEnd)
+                && partitions[member.segment.partitions.clone()].contains(&true)
+                && predicate.is_none_or(|predicate| member.may_match(predicate))
+        };
+        self.table
+            .members
+            .iter()
+            .chain(&self.table.history)
+            .enumerate()
+            .filter(may_match)
+            .map(|(segment, _)| segment)
+            .collect()
+    }
+
+    /// Opens a scan by a plan, which must give each row that meets the condition once.
+    pub fn scan_by(self, spec: ScanSpec, plan: Vec<Work>) -> Result<Cursor> {
+        let morsel = |work| {
+            Ok(match work {
+                Work::Scan(Source::Segment(segment)) => Morsel::Segment(self.rows_of(segment)?.into()),
+                Work::Scan(Source::Layer(index)) => {
+                    let (layer, range) =
+                        (&self.layers[index], spec.predicate.as_ref().map(|it| it.key_range(&self.def().key)));
+                    // Following keys costs far more a row than reading columns does, so it is for ranges that are short.
+                    let is_short = |range: &KeyRange| {
+                        *range != KeyRange::default()
+                            && layer.cache.versions.read().keys_in(range).count() < CHUNK_VERSIONS
+                    };
+                    range
+                        .filter(is_short)
+                        .map_or(Morsel::Versions(index, 0..layer.prefix), |range| Morsel::KeyRange(index, range))
+                }
+                Work::Versions(layer, versions) => Morsel::Versions(layer, versions),
+                Work::Rows(rows, is_exact) => Morsel::Rows(rows, is_exact),
+                Work::Feed(feed, segment) => {
+                    Morsel::Feed(feed, segment.map(|segment| self.member(segment).segment.clone()))
+                }
+                Work::Keys(keys) => Morsel::Keys(keys.into_iter().rev().collect()),
+            })
+        };
+        let morsels = plan.into_iter().map(morsel).collect::<Result<_>>()?;
+        Ok(Cursor { view: self, spec: Arc::new(spec), only: None, morsels })
+    }
+
+    fn time(&self) -> Timestamp {
+        if self.is_past() { self.timestamp } else { Timestamp::END }
+    }
+
+    /// A reader of the rows of a segment that it sees.
+    fn rows_of(&self, segment: usize) -> Result<SegmentRows> {
+        let (member, time) = (self.member(segment), self.time());
+        let mut dead = member.dead.clone();
+        if member.last_death > time && !dead.is_empty() {
+            let revived = match self.revived.get() {
+                Some(revived) => revived,
+                None => self.alive_at(time).map(|alive| self.revived.get_or_init(|| Arc::new(alive)))?,
+            };
+            revived.get(&member.segment.id()).into_iter().for_each(|alive| dead = Arc::new(&*dead - alive));
         }
-        let time = self.past.unwrap_or(Timestamp::END);
-        let mut revived = self.alive_at(time)?;
-        let history = table.history.iter().filter(|member| member.last_death > time);
-        let may_match =
-            |member: &&Member| member.oldest <= time && predicate.is_none_or(|it| member.segment.may_match(it));
-        for member in table.members.iter().chain(history).filter(may_match) {
-            let dead = revived
-                .remove(&member.segment.id())
-                .map_or(member.dead.clone(), |alive| (&*member.dead - alive).into());
-            if dead.len() < member.segment.rows().into() {
-                morsels.push_back(Morsel::Segment(SegmentRows::new(member, dead, time)));
-            }
-        }
-        let range = predicate.map(|predicate| predicate.key_range(&table.def.key)).unwrap_or_default();
-        morsels.extend(self.layers.iter().enumerate().map(|(index, layer)| {
-            // Following keys costs far more a row than reading columns does, so it is for ranges that are short.
-            let is_short =
-                range != KeyRange::default() && layer.cache.versions.read().keys_in(&range).count() < CHUNK_VERSIONS;
-            if is_short { Morsel::KeyRange(index, range.clone()) } else { Morsel::Versions(index, 0..layer.prefix) }
-        }));
-        Ok(Cursor { view: self, spec: Arc::new(spec), morsels })
+        Ok(SegmentRows::new(member, dead, time))
+    }
+
+    fn matching_partitions(&self, predicate: Option<&Predicate>) -> Vec<bool> {
+        let def = &self.table.def;
+        def.partitioner
+            .as_ref()
+            .zip(predicate)
+            .map_or(vec![true; def.partitions()], |(it, predicate)| it.matching(predicate))
     }
 
     /// The dead positions that were not yet dead at `time`.
@@ -128,21 +229,70 @@ impl TableView {
 impl Cursor {
     /// The next rows, of which there is at least one. After an error, the scan must not go on.
     pub fn next_rows(&mut self) -> Result<Option<Rows>> {
-        let (view, spec) = (&self.view, &*self.spec);
-        while let Some(morsel) = self.morsels.front_mut() {
-            let step = match morsel {
-                Morsel::Segment(segment) => segment.next(&view.layers, spec)?.map(|step| (step.count, step.columns)),
-                Morsel::Versions(layer, versions) => write_cache_rows::by_version(view, *layer, versions, spec)?,
-                Morsel::KeyRange(layer, range) => write_cache_rows::by_key(view, *layer, range, spec)?,
-                Morsel::Keys(keys) => write_cache_rows::look_up(view, keys, spec)?,
+        while let Some(morsel) = self.morsels.front() {
+            let rows = match self.only.clone().filter(|_| morsel.home(&self.view.table.def).is_none()) {
+                Some(only) => match self.step(&only.spec)? {
+                    (0, _) => continue,
+                    rows => only.select(&self.view.table.def, rows)?,
+                },
+                None => self.step(&self.spec.clone())?,
             };
-            match step {
-                Some((0, _)) => {}
-                Some(rows) => return Ok(Some(rows)),
-                None => drop(self.morsels.pop_front()),
+            if rows.0 > 0 {
+                return Ok(Some(rows));
             }
         }
         Ok(None)
+    }
+
+    /// Reads on in the first morsel, or drops that if it is done. There may be no row, and then no column.
+    fn step(&mut self, spec: &ScanSpec) -> Result<Rows> {
+        let (view, mut morsels) = (&self.view, self.morsels.iter_mut());
+        let step = match morsels.next() {
+            Some(Morsel::Segment(segment)) => {
+                let step = segment.next(&view.layers, spec)?;
+                let is_dense = segment.is_dense || spec.predicate.is_none();
+                for next in morsels.take(segment.spare_fetches()) {
+                    if let Morsel::Segment(next) = next {
+                        next.start_ahead(spec, is_dense);
+                    }
+                }
+                step
+            }
+            Some(Morsel::Versions(layer, versions)) => write_cache_rows::by_version(view, *layer, versions, spec)?,
+            Some(Morsel::KeyRange(layer, range)) => write_cache_rows::by_key(view, *layer, range, spec)?,
+            Some(Morsel::Keys(keys)) => write_cache_rows::look_up(view, keys, spec)?,
+            Some(Morsel::Rows(rows, is_exact)) => {
+                let rows = view.gather(rows, &if *is_exact { spec.untested() } else { spec.clone() })?;
+                self.morsels.pop_front();
+                return Ok(rows);
+            }
+            Some(Morsel::Feed(feed, _)) => match feed.next(view)? {
+                Some(pick) => return self.put_in_front(pick, spec).map(|()| Rows::default()),
+                None => None,
+            },
+            None => None,
+        };
+        if step.is_none() {
+            self.morsels.pop_front();
+        }
+        Ok(step.map(|step| (step.count, step.columns)).unwrap_or_default())
+    }
+
+    fn put_in_front(&mut self, pick: Pick, spec: &ScanSpec) -> Result<()> {
+        match pick {
+            Pick::Rows { rows, is_exact } => self.morsels.push_front(Morsel::Rows(rows, is_exact)),
+            Pick::Positions { segment, mut possible, sure } => {
+                let (rows, is_exact) =
+                    (self.view.rows_of(segment)?, sure.as_ref().is_none_or(|it| it.len() == possible.len()));
+                // A count reads only the rows that are in doubt. Anything else would then decode pages twice.
+                if let Some(sure) = sure.filter(|_| spec.columns.is_empty() && !is_exact) {
+                    possible -= &sure;
+                    self.morsels.push_front(Morsel::Segment(rows.clone().only(sure, true).into()));
+                }
+                self.morsels.push_front(Morsel::Segment(rows.only(possible, is_exact).into()));
+            }
+        }
+        Ok(())
     }
 
     /// Divides what is left into `count` consecutive parts of about equal size, some of which may be empty.
@@ -156,7 +306,7 @@ impl Cursor {
                 (wanted, rows_left) = (wanted.saturating_sub(taken.rows()), rows_left - taken.rows());
                 morsels.push_back(taken);
             }
-            Self { view: self.view.clone(), spec: self.spec.clone(), morsels }
+            Self { view: self.view.clone(), spec: self.spec.clone(), only: self.only.clone(), morsels }
         };
         (1..=count.max(1)).rev().map(part).collect()
     }

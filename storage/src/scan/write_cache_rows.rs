@@ -7,28 +7,30 @@ use arrow::buffer::BooleanBuffer;
 use es2_types::Result;
 use es2_types::key::KeyRange;
 
-use super::{Rows, ScanSpec, keep, not_hidden};
-use crate::cache::{Page, PageKey};
+use super::{ScanSpec, Step, keep, not_hidden};
+use crate::cache::PageKey;
 use crate::write_cache::{CHUNK_VERSIONS, last_within};
 use crate::{TableView, Tuple, tuples_to_columns};
 
-/// Applies `spec` to the rows among `wanted`, whose columns `read` gives.
+/// Applies `spec` to the rows among `wanted`, whose columns `read` gives, and which are numbered from `first`.
 fn select(
     spec: &ScanSpec,
+    first: usize,
     wanted: BooleanBuffer,
     read: impl Fn(&[usize]) -> Result<Vec<ArrayRef>>,
-) -> Result<Option<Rows>> {
+) -> Result<Step> {
     let mask = match &spec.predicate {
         Some(predicate) if wanted.count_set_bits() > 0 => predicate.select(&read(predicate.columns())?, &wanted)?,
         _ => wanted,
     };
-    let count = mask.count_set_bits();
-    Ok(Some((count, if count == 0 { Vec::new() } else { keep(read(&spec.columns)?, &mask)? })))
+    let (count, numbers) = (mask.count_set_bits(), first as u32..(first + mask.len()) as u32);
+    let columns = if count == 0 { Vec::new() } else { keep(read(&spec.columns)?, &mask)? };
+    Ok(Step { count, columns, ranges: vec![numbers], mask: Some(mask) })
 }
 
-fn select_tuples(view: &TableView, spec: &ScanSpec, rows: &[Tuple]) -> Result<Option<Rows>> {
+pub(super) fn select_tuples(view: &TableView, spec: &ScanSpec, rows: &[Tuple]) -> Result<Step> {
     let read = |columns: &[usize]| tuples_to_columns(rows.iter().map(Some), &view.table.def.types, columns);
-    select(spec, BooleanBuffer::new_set(rows.len()), read)
+    select(spec, 0, BooleanBuffer::new_set(rows.len()), read)
 }
 
 /// The next versions in commit order. A full chunk never changes, so its columns are kept in the page cache.
@@ -37,7 +39,7 @@ pub(super) fn by_version(
     index: usize,
     left: &mut Range<usize>,
     spec: &ScanSpec,
-) -> Result<Option<Rows>> {
+) -> Result<Option<Step>> {
     if left.start == left.end {
         return Ok(None);
     }
@@ -63,27 +65,24 @@ pub(super) fn by_version(
             return convert(versions.clone(), columns);
         }
         let (caches, key) = (&view.context.caches, |column: usize| PageKey::Chunk { cache: cache.id, chunk, column });
-        let cached = |&column: &usize| match caches.pages.get(&key(column)).as_deref() {
-            Some(Page::Chunk(array)) => Some(array.clone()),
-            _ => None,
-        };
+        let cached = |&column: &usize| caches.get::<ArrayRef>(key(column)).map(|array| (*array).clone());
         let arrays = match columns.iter().map(cached).collect::<Option<Vec<_>>>() {
             Some(arrays) => arrays,
             None => {
                 let arrays = convert(chunk_start..chunk_start + CHUNK_VERSIONS, columns)?;
                 for (&column, array) in columns.iter().zip(&arrays) {
-                    caches.keep_page(key(column), Page::Chunk(array.clone()));
+                    caches.keep(key(column), array.clone(), array.get_array_memory_size());
                 }
                 arrays
             }
         };
         Ok(arrays.iter().map(|array| array.slice(versions.start - chunk_start, versions.len())).collect())
     };
-    select(spec, &current & &not_hidden(std::slice::from_ref(&positions), &hidden), read)
+    select(spec, versions.start, &current & &not_hidden(std::slice::from_ref(&positions), &hidden), read).map(Some)
 }
 
 /// The next keys of a range.
-pub(super) fn by_key(view: &TableView, index: usize, range: &mut KeyRange, spec: &ScanSpec) -> Result<Option<Rows>> {
+pub(super) fn by_key(view: &TableView, index: usize, range: &mut KeyRange, spec: &ScanSpec) -> Result<Option<Step>> {
     let layer = &view.layers[index];
     let found: Vec<_> = {
         let versions = layer.cache.versions.read();
@@ -95,16 +94,16 @@ pub(super) fn by_key(view: &TableView, index: usize, range: &mut KeyRange, spec:
     let is_hidden =
         |key: &[u8]| view.layers[index + 1..].iter().any(|newer| newer.cache.get(key, newer.prefix).is_some());
     let rows: Vec<_> = found.into_iter().filter_map(|(key, row)| row.filter(|_| !is_hidden(&key))).collect();
-    select_tuples(view, spec, &rows)
+    select_tuples(view, spec, &rows).map(Some)
 }
 
 /// The rows of the next keys, which are taken from the end.
-pub(super) fn look_up(view: &TableView, keys: &mut Vec<Vec<u8>>, spec: &ScanSpec) -> Result<Option<Rows>> {
-    let (mut rows, mut size_bytes) = (Vec::new(), 0);
+pub(super) fn look_up(view: &TableView, keys: &mut Vec<Vec<u8>>, spec: &ScanSpec) -> Result<Option<Step>> {
+    let (mut rows, mut size_bytes, groups) = (Vec::new(), 0, view.table.def.groups.needed_for(spec.involved()));
     while size_bytes < view.context.config.row_group_bytes
         && let Some(key) = keys.pop()
     {
-        rows.extend(view.get(&key)?.inspect(|row| size_bytes += row.len()));
+        rows.extend(view.get(&key, groups)?.inspect(|row| size_bytes += row.len()));
     }
-    if rows.is_empty() { Ok(None) } else { select_tuples(view, spec, &rows) }
+    if rows.is_empty() { Ok(None) } else { select_tuples(view, spec, &rows).map(Some) }
 }

@@ -76,12 +76,18 @@ pub(super) fn whole_blocks(mut ranges: Vec<Range<u64>>, end: u64) -> Vec<Range<u
 }
 
 /// Verified pieces of a file, by ascending offset. The Parquet reader sees no other bytes.
+#[derive(Clone, Default)]
 pub(super) struct Verified {
     pub file_bytes: u64,
     pub pieces: Vec<(u64, Bytes)>,
 }
 
 impl Verified {
+    pub fn get(&self, range: &Range<u64>) -> Option<Bytes> {
+        let length = (range.end - range.start) as usize;
+        self.from(range.start).filter(|rest| rest.len() >= length).map(|rest| rest.slice(..length))
+    }
+
     fn from(&self, start: u64) -> Option<Bytes> {
         let (offset, piece) = self.pieces.get(self.pieces.partition_point(|piece| piece.0 <= start).checked_sub(1)?)?;
         (start - offset <= piece.len() as u64).then(|| piece.slice((start - offset) as usize..))
@@ -106,9 +112,6 @@ impl ChunkReader for Verified {
     }
 
     fn get_bytes(&self, start: u64, length: usize) -> Result<Bytes, ParquetError> {
-        self.from(start)
-            .filter(|rest| rest.len() >= length)
-            .map(|rest| rest.slice(..length))
-            .ok_or_else(|| not_fetched(start))
+        self.get(&(start..start + length as u64)).ok_or_else(|| not_fetched(start))
     }
 }

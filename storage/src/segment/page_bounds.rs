@@ -2,43 +2,51 @@
 
 use std::ops::Range;
 
+use es2_catalog::widen_cell;
 use es2_types::Type;
 use es2_types::cell::Cell;
 use es2_types::expr::{Predicate, Zone};
 use parquet::file::page_index::column_index::ColumnIndexMetaData as Index;
 
-use super::{Segment, SegmentFile};
+use super::{Segment, SegmentReader};
 
 impl Segment {
     /// Whether any row can match, by the statistics in the manifest.
     pub(crate) fn may_match(&self, predicate: &Predicate) -> bool {
-        let zones: Vec<_> = predicate.columns().iter().map(|&column| self.meta.statistics[column].zone()).collect();
+        let zones: Vec<_> = predicate.columns().iter().map(|&column| self.statistics()[column].zone()).collect();
         predicate.may_match(&zones)
     }
+}
 
+impl SegmentReader {
     /// The parts of `rows`, all in one row group, whose pages can match.
-    pub(crate) fn matching_pages(
-        &self,
-        file: &SegmentFile,
-        rows: Range<u32>,
-        predicate: &Predicate,
-    ) -> Vec<Range<u32>> {
-        let group = file.directory.group_of_row(rows.start);
-        let group_start = file.directory.groups[group].rows.start;
-        let page_index = file.parquet.metadata().page_index_for_row_group(group);
+    pub fn matching_pages(&self, rows: Range<u32>, predicate: Option<&Predicate>) -> Vec<Range<u32>> {
+        let Some(predicate) = predicate else { return vec![rows] };
+        let (segment, group) = (&self.segment, self.directory().group_of_row(rows.start));
+        let group_start = self.directory().groups[group].rows.start;
+        let located = predicate.columns().iter().map(|&column| {
+            let (file, leaf) = self.find(column)?;
+            let page_index = self.file(file).parquet().page_index_for_row_group(group);
+            Some((page_index, leaf, segment.written.types[segment.source(column)?]))
+        });
+        let located: Vec<_> = located.collect();
         let (mut matching, mut zones, mut start) = (Vec::new(), Vec::new(), rows.start);
         while start < rows.end {
             // Columns need not break their pages at the same rows, so each step ends at the first break.
             let mut end = rows.end;
             zones.clear();
-            zones.extend(predicate.columns().iter().map(|&column| {
+            zones.extend(predicate.columns().iter().zip(&located).map(|(&column, located)| {
+                let whole = segment.statistics()[column].zone();
+                let Some((page_index, leaf, from)) = located else { return whole };
                 // Parquet leaves NaN out of its bounds.
-                let has_nan = matches!(self.meta.statistics[column].zone().max, Cell::Float(max) if max.is_nan());
-                let indexes = page_index.column_index(column).zip(page_index.page_locations(column));
+                let has_nan = matches!(whole.max, Cell::Float(max) if max.is_nan());
+                let indexes = page_index.column_index(*leaf).zip(page_index.page_locations(*leaf));
                 let Some((index, pages)) = indexes.filter(|_| !has_nan) else { return Zone::UNKNOWN };
                 let next = pages.partition_point(|page| group_start + page.first_row_index as u32 <= start);
                 end = pages.get(next).map_or(end, |page| end.min(group_start + page.first_row_index as u32));
-                zone(index, next - 1, self.def.types[column])
+                let zone = zone(index, next - 1, *from);
+                let [min, max] = [zone.min, zone.max].map(|cell| widen_cell(cell, *from, segment.def.types[column]));
+                Zone { min, max, ..zone }
             }));
             if predicate.may_match(&zones) {
                 crate::scan::push_range(&mut matching, start..end);

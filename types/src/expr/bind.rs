@@ -6,11 +6,11 @@ use std::cmp::Ordering;
 use arrow::array::new_empty_array;
 use arrow::datatypes::DataType;
 
-use super::bound::{Bound, Formula, Predicate};
+use super::bound::{Bound, Formula, LazyArray, Predicate};
 use super::{Arithmetic, Comparison, Expr, Node, Op, eval, parse};
 use crate::cell::Cell;
 use crate::coerce::{coerce, convert, is_float, is_integer, is_number, shown};
-use crate::column::{ColumnBuilder, arrow_type};
+use crate::column::arrow_type;
 use crate::number::MAX_DIGITS;
 use crate::{Column, Result, Type, Value, err, names};
 
@@ -131,12 +131,7 @@ impl Operand {
         match self {
             Self::Typed(bound, ty) if ty == to => Ok(bound),
             Self::Typed(bound, _) => Ok(Bound::Cast(bound.into(), arrow_type(to))),
-            Self::Constant(value) => {
-                let value = coerce(value, to)?;
-                let mut array = ColumnBuilder::new(to, 1);
-                array.push(Cell::of(&value));
-                Ok(Bound::Literal(value, array.finish()?))
-            }
+            Self::Constant(value) => Ok(Bound::Literal(coerce(value, to)?, LazyArray(to, Default::default()))),
         }
     }
 

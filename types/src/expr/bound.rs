@@ -1,9 +1,13 @@
 //! A condition whose names are resolved and whose types are checked.
 
+use std::sync::OnceLock;
+
 use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
 
 use super::{Arithmetic, Comparison};
+use crate::cell::Cell;
+use crate::column::ColumnBuilder;
 use crate::{Type, Value};
 
 /// A condition bound to the columns of one table.
@@ -22,13 +26,27 @@ pub struct Formula {
     pub(super) target: Type,
 }
 
+/// A constant as an array of one. It is made when first wanted, because a read through an index may never test a row.
+#[derive(Clone, Debug)]
+pub(super) struct LazyArray(pub Type, pub OnceLock<crate::Result<ArrayRef>>);
+
+impl LazyArray {
+    pub fn of(&self, value: &Value) -> crate::Result<ArrayRef> {
+        let build = || {
+            let mut array = ColumnBuilder::new(self.0, 1);
+            array.push(Cell::of(value));
+            array.finish()
+        };
+        self.1.get_or_init(build).clone()
+    }
+}
+
 /// The operands of a node have the very same Arrow type.
 #[derive(Clone, Debug)]
 pub(super) enum Bound {
     /// An index into the predicate's `columns`.
     Column(usize),
-    /// The value, and the same as an array of one.
-    Literal(Value, ArrayRef),
+    Literal(Value, LazyArray),
     Cast(Box<Bound>, DataType),
     Compare(Comparison, Box<Bound>, Box<Bound>),
     Arithmetic(Arithmetic, Box<Bound>, Box<Bound>),

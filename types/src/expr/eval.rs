@@ -47,7 +47,7 @@ fn evaluate(node: &Bound, columns: &[ArrayRef], wanted: &BooleanBuffer) -> Resul
     // Kernels take a constant as it is, without repeating it for each row.
     let datum = |node: &Bound, prepare: fn(ArrayRef) -> ArrayRef| -> Result<Box<dyn Datum>> {
         Ok(match node {
-            Bound::Literal(_, array) => Box::new(Scalar::new(prepare(array.clone()))),
+            Bound::Literal(value, array) => Box::new(Scalar::new(prepare(array.of(value)?))),
             _ => Box::new(prepare(inner(node)?)),
         })
     };
@@ -57,8 +57,8 @@ fn evaluate(node: &Bound, columns: &[ArrayRef], wanted: &BooleanBuffer) -> Resul
     };
     Ok(match node {
         Bound::Column(slot) => columns[*slot].clone(),
-        Bound::Literal(_, array) if wanted.len() == 1 => array.clone(),
-        Bound::Literal(_, array) => take(array, &UInt32Array::from(vec![0; wanted.len()]), None)?,
+        Bound::Literal(value, array) if wanted.len() == 1 => array.of(value)?,
+        Bound::Literal(value, array) => take(&array.of(value)?, &UInt32Array::from(vec![0; wanted.len()]), None)?,
         Bound::Cast(node, to) => {
             cast_with_options(&wanted_only(node)?, to, &CastOptions { safe: false, ..CastOptions::default() })?
         }

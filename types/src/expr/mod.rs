@@ -6,11 +6,15 @@ mod bound;
 mod eval;
 mod parse;
 mod prune;
+mod rename;
+mod terms;
 #[cfg(test)]
 mod tests;
 
 pub use bound::{Formula, Predicate};
 pub use prune::Zone;
+pub use rename::rename_column;
+pub use terms::{Mark, Span, Spans, Term, Within};
 
 use crate::{Value, limits};
 

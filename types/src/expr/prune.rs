@@ -24,6 +24,11 @@ impl Zone<'_> {
     /// A zone that rules nothing out.
     pub const UNKNOWN: Zone<'static> = Zone { min: Cell::Null, max: Cell::Null, has_null: true, has_value: true };
 
+    /// Whether some row may have a value.
+    pub fn may_have(&self, value: Cell<'_>) -> bool {
+        self.may_hold(Comparison::Eq, value)
+    }
+
     fn may_hold(&self, comparison: Comparison, constant: Cell<'_>) -> bool {
         let (low, high) = (self.min.compare(constant), self.max.compare(constant));
         let possible = match comparison {
@@ -171,7 +176,7 @@ fn may_be(truth: bool, node: &Bound, zones: &[Zone<'_>]) -> bool {
 }
 
 impl Comparison {
-    fn negated(self) -> Self {
+    pub(super) fn negated(self) -> Self {
         match self {
             Self::Eq => Self::Ne,
             Self::Ne => Self::Eq,

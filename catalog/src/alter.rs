@@ -1,0 +1,271 @@
+//! Changes of a table's definition.
+
+use es2_types::cell::Cell;
+use es2_types::coerce::{coerce, is_integer};
+use es2_types::expr::rename_column;
+use es2_types::{Index, Key, Partitioning, Result, Type, Value, err, excerpt, names};
+
+use crate::partitions::Rule;
+use crate::stored::{StoredColumn, StoredTable};
+use crate::widening::widens;
+use crate::{IndexId, Partitioner, Surroundings, TableDef, keeps_cells, widen_cell};
+
+/// Changes of a table's definition. They take effect as a whole or not at all, and each sees those before it.
+#[derive(Clone, Debug, Default)]
+pub struct Alter {
+    steps: Vec<Step>,
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    AddColumn { name: String, ty: Type, nullable: bool, default: Value },
+    DropColumn(String),
+    RenameColumn(String, String),
+    Widen(String, Type),
+    Rename(String),
+    AddKey(Vec<String>),
+    Group(Vec<Vec<String>>),
+    Partition(Partitioning),
+    Split(Key),
+    AddIndex(Index),
+    DropIndex(String),
+}
+
+fn owned(names: impl IntoIterator<Item: AsRef<str>>) -> Vec<String> {
+    names.into_iter().map(|name| name.as_ref().into()).collect()
+}
+
+impl Alter {
+    /// No change yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    fn step(mut self, step: Step) -> Self {
+        self.steps.push(step);
+        self
+    }
+
+    /// Adds a column that may hold NULL. The rows that are there, and those that leave it out, have `default`, which
+    /// may be [`Value::Null`].
+    #[must_use]
+    pub fn add_column(self, name: impl Into<String>, ty: Type, default: impl Into<Value>) -> Self {
+        self.step(Step::AddColumn { name: name.into(), ty, nullable: true, default: default.into() })
+    }
+
+    /// Adds a column that may not hold NULL. If `default` is NULL, the table must be empty.
+    #[must_use]
+    pub fn add_not_null(self, name: impl Into<String>, ty: Type, default: impl Into<Value>) -> Self {
+        self.step(Step::AddColumn { name: name.into(), ty, nullable: false, default: default.into() })
+    }
+
+    /// Drops a column that is not part of the key, and the indexes on it and the CHECK constraints that name it.
+    /// An index that only includes it is built anew without it.
+    #[must_use]
+    pub fn drop_column(self, name: impl Into<String>) -> Self {
+        self.step(Step::DropColumn(name.into()))
+    }
+
+    /// Renames a column, also in CHECK constraints.
+    #[must_use]
+    pub fn rename_column(self, from: impl Into<String>, to: impl Into<String>) -> Self {
+        self.step(Step::RenameColumn(from.into(), to.into()))
+    }
+
+    /// Gives a column a type that holds every value of the one it has.
+    #[must_use]
+    pub fn widen_column(self, name: impl Into<String>, ty: Type) -> Self {
+        self.step(Step::Widen(name.into(), ty))
+    }
+
+    /// Renames the table.
+    #[must_use]
+    pub fn rename(self, to: impl Into<String>) -> Self {
+        self.step(Step::Rename(to.into()))
+    }
+
+    /// Gives a key to a table that has none. This rewrites it, and fails if a key is NULL or comes twice.
+    #[must_use]
+    pub fn add_key(self, columns: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        self.step(Step::AddKey(owned(columns)))
+    }
+
+    /// Replaces the column groups, as [`Schema::column_groups`](es2_types::Schema::column_groups) gives them.
+    #[must_use]
+    pub fn column_groups(self, groups: impl IntoIterator<Item: IntoIterator<Item: AsRef<str>>>) -> Self {
+        self.step(Step::Group(groups.into_iter().map(owned).collect()))
+    }
+
+    /// Replaces the partitioning. Tables that were collocated with this one stay as they are, and no longer follow it.
+    #[must_use]
+    pub fn partition_by(self, partitioning: Partitioning) -> Self {
+        self.step(Step::Partition(partitioning))
+    }
+
+    /// Builds an index, while reads and writes go on. A unique one fails, naming it, if a value is there twice.
+    #[must_use]
+    pub fn add_index(self, index: Index) -> Self {
+        self.step(Step::AddIndex(index))
+    }
+
+    /// Drops an index.
+    #[must_use]
+    pub fn drop_index(self, name: impl Into<String>) -> Self {
+        self.step(Step::DropIndex(name.into()))
+    }
+
+    /// Splits a range partition so that a new one begins at `bound`, in this table and in those collocated with it.
+    #[must_use]
+    pub fn split_partition(self, bound: impl Into<Key>) -> Self {
+        self.step(Step::Split(bound.into()))
+    }
+}
+
+/// The definition that follows `def`.
+pub fn altered(def: &TableDef, alter: &Alter, surroundings: &dyn Surroundings) -> Result<TableDef> {
+    let next = alter.steps.iter().try_fold(def.clone(), |def, step| step.apply(def, surroundings));
+    let mut next = next.map_err(|error| def.locate(error))?;
+    let is_layout = |step: &Step| {
+        matches!(step, Step::Group(_) | Step::Partition(_) | Step::Split(_) | Step::AddIndex(_) | Step::DropIndex(_))
+    };
+    next.version += u32::from(!alter.steps.iter().all(is_layout));
+    next.revision += 1;
+    Ok(next)
+}
+
+impl Step {
+    fn apply(&self, mut def: TableDef, surroundings: &dyn Surroundings) -> Result<TableDef> {
+        let mut stored = StoredTable::from(def.clone());
+        let find = |name: &str| names::find("column", name, def.names.iter().map(|name| &**name));
+        match self {
+            Self::AddColumn { name, ty, nullable, default } => {
+                let default = coerce(default.clone(), *ty);
+                let default =
+                    default.map_err(|it| it.context(format_args!("the default of column {}", excerpt(name))))?;
+                stored.last_column_id += 1;
+                let (id, name, ty) = (stored.last_column_id, name.clone(), ty.to_string());
+                stored.columns.push(StoredColumn { id, name, ty, nullable: *nullable, default: text(&default) });
+            }
+            Self::DropColumn(name) => drop_column(&def, &mut stored, find(name)?, surroundings)?,
+            Self::RenameColumn(from, to) => rename(&def, &mut stored, find(from)?, to)?,
+            Self::Widen(name, ty) => widen(&def, &mut stored, find(name)?, *ty, surroundings)?,
+            Self::AddIndex(index) => return def.add_index(IndexId(surroundings.new_id()), index).map(|()| def),
+            Self::DropIndex(name) => {
+                let id = def.index(name)?.id;
+                stored.indexes.retain(|index| index.id != id);
+            }
+            Self::Rename(name) => stored.name = name.clone(),
+            Self::AddKey(_) if !def.has_hidden_key() => return Err(err!(InvalidInput, "it has a key already")),
+            Self::AddKey(columns) if columns.is_empty() => return Err(err!(InvalidInput, "a key needs a column")),
+            Self::AddKey(columns) => stored.key = columns.clone(),
+            Self::Group(groups) => stored.groups = groups.clone(),
+            Self::Partition(partitioning) => return def.partition(partitioning, surroundings).map(|()| def),
+            Self::Split(bound) => {
+                let partitioner = def.partitioner.as_ref().filter(|it| it.is_by_range());
+                let partitioner = partitioner.ok_or_else(|| err!(InvalidInput, "it is not partitioned by range"))?;
+                return def.with_bound(Partitioner::encode_bound(&def, &partitioner.columns, bound)?).map(
+                    |mut next| {
+                        next.revision = def.revision;
+                        next
+                    },
+                );
+            }
+        }
+        let next = TableDef::try_from(stored)?;
+        // A new name could draw an unquoted one away from a column that differs from it only in letter case.
+        let mut before = def.checked_fields();
+        before.retain(|fields| fields.iter().all(|field| next.field_ids.contains(field)));
+        if before != next.checked_fields() {
+            return Err(err!(
+                InvalidInput,
+                "a CHECK constraint would come to mean another column; choose another name"
+            ));
+        }
+        Ok(next)
+    }
+}
+
+fn text(value: &Value) -> Option<String> {
+    (!value.is_null()).then(|| value.to_string())
+}
+
+fn drop_column(def: &TableDef, stored: &mut StoredTable, column: usize, surroundings: &dyn Surroundings) -> Result<()> {
+    let name = &*def.names[column];
+    if def.key.contains(&column) {
+        return Err(err!(InvalidInput, "column {} is part of the key, and so cannot be dropped", excerpt(name)));
+    }
+    stored.columns.remove(column);
+    stored.groups.iter_mut().for_each(|group| group.retain(|own| own != name));
+    stored.indexes.retain(|index| index.columns.iter().all(|own| own != name));
+    for index in stored.indexes.iter_mut().filter(|index| index.included.iter().any(|own| own == name)) {
+        index.included.retain(|own| own != name);
+        index.id = IndexId(surroundings.new_id());
+    }
+    let mut checked = def.checked_fields().into_iter();
+    stored.checks.retain(|_| checked.next().is_some_and(|fields| !fields.contains(&def.field_ids[column])));
+    Ok(())
+}
+
+fn rename(def: &TableDef, stored: &mut StoredTable, column: usize, to: &str) -> Result<()> {
+    names::validate("column", to)?;
+    let partitioned = stored.partitioning.iter_mut().flat_map(|partitioning| &mut partitioning.columns);
+    let named = stored.key.iter_mut().chain(stored.groups.iter_mut().flatten()).chain(partitioned);
+    let named =
+        named.chain(stored.indexes.iter_mut().flat_map(|index| index.columns.iter_mut().chain(&mut index.included)));
+    named.filter(|name| ***name == *def.names[column]).for_each(|name| *name = to.into());
+    stored.columns[column].name = to.into();
+    let is_meant = |name: &str| names::position(name, def.names.iter().map(|name| &**name)) == Some(column);
+    stored.checks.iter_mut().try_for_each(|check| rename_column(check, is_meant, to).map(|renamed| *check = renamed))
+}
+
+fn widen(
+    def: &TableDef,
+    stored: &mut StoredTable,
+    column: usize,
+    to: Type,
+    surroundings: &dyn Surroundings,
+) -> Result<()> {
+    let (name, from) = (excerpt(&def.names[column]), def.types[column]);
+    if !widens(from, to) {
+        return Err(err!(InvalidInput, "column {name} cannot become {to}, which does not hold every {from}"));
+    }
+    if def.key.contains(&column) && !keeps_cells(from, to) {
+        let rule = "within its kind: an integer, a float, or a DECIMAL of the same scale";
+        return Err(err!(InvalidInput, "column {name} is part of the key, and so widens only {rule}"));
+    }
+    for (index, stored) in def.indexes.iter().zip(&mut stored.indexes) {
+        let has_column = index.columns.contains(&column) || index.covered.contains(&column);
+        if has_column && from != to && !(is_integer(from) && is_integer(to)) {
+            stored.id = IndexId(surroundings.new_id());
+        }
+    }
+    stored.columns[column].ty = to.to_string();
+    stored.columns[column].default = text(&widen_cell(Cell::of(&def.defaults[column]), from, to).to_value(to));
+    Ok(())
+}
+
+impl TableDef {
+    /// The next revision, in which a range partition begins at `bound`.
+    pub fn with_bound(&self, bound: Vec<u8>) -> Result<Self> {
+        self.with_rule(Rule::Range([self.bounds(), &[bound]].concat()))
+    }
+
+    /// The next revision, with the bounds of `other` too, if that is a collocated table that has any more.
+    pub fn following(&self, other: &Self) -> Result<Option<Self>> {
+        let is_collocated =
+            self.partitioner.as_ref().zip(other.partitioner.as_ref()).is_some_and(|(a, b)| a.family == b.family);
+        let has_more = is_collocated && other.bounds().iter().any(|bound| self.bounds().binary_search(bound).is_err());
+        has_more.then(|| self.with_rule(Rule::Range([self.bounds(), other.bounds()].concat()))).transpose()
+    }
+
+    fn bounds(&self) -> &[Vec<u8>] {
+        if let Some(Rule::Range(bounds)) = self.partitioner.as_ref().map(|it| &it.rule) { bounds } else { &[] }
+    }
+
+    fn with_rule(&self, rule: Rule) -> Result<Self> {
+        let partitioner =
+            self.partitioner.as_ref().map(|it| Partitioner::new(self, it.columns.clone(), rule, it.family));
+        let mut next = Self { revision: self.revision + 1, ..self.clone() };
+        next.set_partitioner(partitioner.transpose()?).map(|()| next)
+    }
+}

@@ -1,0 +1,147 @@
+//! A definition as the manifest has it. It is also the form in which one is altered.
+
+use es2_types::{Error, Index, Result, Schema};
+use serde::{Deserialize, Serialize};
+
+use crate::partitions::Rule;
+use crate::{IndexId, Partitioner, TableDef, TableId};
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct StoredTable {
+    pub id: TableId,
+    pub version: u32,
+    #[serde(default)]
+    pub revision: u32,
+    pub name: String,
+    pub columns: Vec<StoredColumn>,
+    #[serde(default)]
+    pub last_column_id: u32,
+    pub key: Vec<String>,
+    pub auto_increment: bool,
+    pub checks: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub groups: Vec<Vec<String>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub partitioning: Option<StoredPartitioning>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub indexes: Vec<StoredIndex>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct StoredIndex {
+    pub id: IndexId,
+    name: String,
+    kind: String,
+    pub columns: Vec<String>,
+    pub included: Vec<String>,
+    unique: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct StoredColumn {
+    pub id: u32,
+    pub name: String,
+    #[serde(rename = "type")]
+    pub ty: String,
+    pub nullable: bool,
+    /// As text that reads back as the same value.
+    pub default: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct StoredPartitioning {
+    /// None for the hidden key.
+    pub columns: Vec<String>,
+    pub family: u64,
+    by: StoredRule,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum StoredRule {
+    Hash(u32),
+    Range(Vec<Hex>),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Hex(#[serde(with = "hex")] Vec<u8>);
+
+impl From<TableDef> for StoredTable {
+    fn from(def: TableDef) -> Self {
+        let columns = def.schema.columns().iter().zip(&def.field_ids).zip(&def.defaults);
+        let columns = columns.map(|((column, &id), default)| StoredColumn {
+            id,
+            name: column.name().into(),
+            ty: column.data_type().to_string(),
+            nullable: column.is_nullable(),
+            default: (!default.is_null()).then(|| default.to_string()),
+        });
+        let partitioning = def.partitioner.map(|partitioner| StoredPartitioning {
+            columns: partitioner.columns.iter().filter_map(|&it| def.names.get(it)).map(|it| it.to_string()).collect(),
+            family: partitioner.family,
+            by: match partitioner.rule {
+                Rule::Hash(count) => StoredRule::Hash(count),
+                Rule::Range(bounds) => StoredRule::Range(bounds.into_iter().map(Hex).collect()),
+            },
+        });
+        let indexes = def.indexes.iter().zip(def.schema.indexes()).map(|(resolved, index)| StoredIndex {
+            id: resolved.id,
+            name: resolved.name.clone(),
+            kind: index.kind().to_string(),
+            columns: index.columns().to_vec(),
+            included: index.included().to_vec(),
+            unique: index.is_unique(),
+        });
+        Self {
+            indexes: indexes.collect(),
+            id: def.id,
+            version: def.version,
+            revision: def.revision,
+            name: def.name,
+            columns: columns.collect(),
+            last_column_id: def.last_field_id,
+            key: def.schema.key_columns().to_vec(),
+            auto_increment: def.schema.is_auto_increment(),
+            checks: def.schema.checks().to_vec(),
+            groups: def.schema.groups().to_vec(),
+            partitioning,
+        }
+    }
+}
+
+impl TryFrom<StoredTable> for TableDef {
+    type Error = Error;
+
+    fn try_from(stored: StoredTable) -> Result<Self> {
+        let schema = Schema::new().key(&stored.key).column_groups(&stored.groups);
+        let mut schema = stored.checks.iter().fold(schema, Schema::check);
+        if stored.auto_increment {
+            schema = schema.auto_increment();
+        }
+        for StoredColumn { name, ty, nullable, default, .. } in &stored.columns {
+            schema = if *nullable { schema.column(name, ty.parse()?) } else { schema.not_null(name, ty.parse()?) };
+            schema = default.iter().fold(schema, |schema, default| schema.default_value(name, default));
+        }
+        let field_ids = stored.columns.iter().map(|column| column.id).collect();
+        let mut def = Self::build(stored.id, &stored.name, &schema, field_ids)?;
+        (def.version, def.revision) = (stored.version, stored.revision);
+        def.last_field_id = def.last_field_id.max(stored.last_column_id);
+        if let Some(StoredPartitioning { columns, family, by }) = stored.partitioning {
+            let rule = match by {
+                StoredRule::Hash(count) => Rule::Hash(count),
+                StoredRule::Range(bounds) => Rule::Range(bounds.into_iter().map(|bound| bound.0).collect()),
+            };
+            let columns = Partitioner::find_columns(&def, &columns)?;
+            def.set_partitioner(Some(Partitioner::new(&def, columns, rule, family)?))?;
+        }
+        for StoredIndex { id, name, kind, columns, included, unique } in stored.indexes {
+            let index = Index::new(kind.parse()?, columns).named(name).include(included);
+            def.add_index(id, &if unique { index.unique() } else { index })?;
+        }
+        Ok(def)
+    }
+}

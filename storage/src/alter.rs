@@ -1,0 +1,149 @@
+//! Changing and dropping tables while they are in use.
+//!
+//! A new definition commits at once, because segments are read under whichever one their table has. Snapshots that are
+//! open keep their state, and so their definition. A commit that was prepared under the old one is refused.
+
+use std::sync::Arc;
+
+use es2_catalog::{Alter, TableDef, altered};
+use es2_types::{Result, err, excerpt};
+
+use crate::bulk::matching;
+use crate::bulk_commit::{BulkCommit, Caches};
+use crate::indexing::Backfill;
+use crate::members::{Member, Members};
+use crate::rekey::Rewrite;
+use crate::{Gate, Store, TableState};
+
+/// How often a table that needs new files is caught up with before its writers have to wait.
+const OPEN_ROUNDS: usize = 2;
+
+/// The files that a change needs before it can commit.
+enum Preparation<'a> {
+    Key(Rewrite<'a>),
+    Indexes(Backfill),
+}
+
+impl Preparation<'_> {
+    fn catch_up(&mut self, store: &Store, members: &[Member]) -> Result<()> {
+        match self {
+            Self::Key(rewrite) => rewrite.catch_up(members),
+            Self::Indexes(backfill) => backfill.catch_up(&store.inner.context, members),
+        }
+    }
+}
+
+impl Store {
+    /// The definition that [`Self::alter`] would give a table.
+    pub fn preview(&self, def: &TableDef, alter: &Alter) -> Result<TableDef> {
+        altered(def, alter, &*self.inner)
+    }
+
+    /// Changes the definition of a table, unless that has changed since `def`. It returns once the segments have the
+    /// layout that it asks for.
+    pub fn alter(&self, def: &TableDef, alter: &Alter, gate: &impl Gate) -> Result<()> {
+        self.check_writable()?;
+        let next = Arc::new(self.preview(def, alter)?);
+        self.inner.state().check_name(&next)?;
+        let mut preparation = match def.has_hidden_key() && !next.has_hidden_key() {
+            true => Some(Preparation::Key(Rewrite::new(self, &next))),
+            false => Backfill::new(def, &next).map(Preparation::Indexes),
+        };
+        // Rows must stay where they are, so that those which come or go meanwhile can be told from the rest.
+        let alone = preparation.is_some().then(|| self.inner.compacting.write());
+        for _ in 0..OPEN_ROUNDS {
+            if let Some(preparation) = &mut preparation {
+                self.checkpoint()?;
+                let members = self.inner.state().unaltered(def)?.members.to_vec();
+                preparation.catch_up(self, &members)?;
+            }
+        }
+        gate.holding(&[def.id], || {
+            self.commit_alter(def, alter, preparation.map(|preparation| (preparation, next)), gate)
+        })?;
+        drop(alone);
+        self.inner.rewrite_outdated(def.id);
+        Ok(())
+    }
+
+    /// Drops a table, unless its definition has changed since `def`. It reads none of its files.
+    pub fn drop_table(&self, def: &TableDef, gate: &impl Gate) -> Result<()> {
+        self.check_writable()?;
+        gate.holding(&[def.id], || {
+            let commit = BulkCommit::begin(&self.inner, Caches::FlushedExcept(def.id))?;
+            commit.state().unaltered(def)?;
+            commit.finish(gate, |state, _| {
+                state.tables.remove(&def.id);
+                Ok(())
+            })
+        })
+    }
+
+    fn commit_alter(
+        &self,
+        def: &TableDef,
+        alter: &Alter,
+        prepared: Option<(Preparation<'_>, Arc<TableDef>)>,
+        gate: &impl Gate,
+    ) -> Result<()> {
+        let commit = BulkCommit::begin(&self.inner, Caches::Flushed)?;
+        let state = commit.state();
+        let table = state.unaltered(def)?;
+        // A partition may have split meanwhile, or an index have come that this change would have to build anew.
+        let (mut preparation, next) = match prepared {
+            Some((preparation, next)) if table.def.revision == def.revision => (Some(preparation), next),
+            Some(_) => return Err(def.was_altered()),
+            None => (None, Arc::new(self.preview(&table.def, alter)?)),
+        };
+        if preparation.is_none() && Backfill::new(&table.def, &next).is_some() {
+            return Err(def.was_altered());
+        }
+        state.check_name(&next).and_then(|()| check_constraints(table, &next))?;
+        let starts_over = check_new_columns(table, &next)?;
+        preparation.iter_mut().try_for_each(|preparation| preparation.catch_up(self, &table.members))?;
+        commit.finish(gate, |state, timestamp| {
+            let (last_key, reads) = (table.last_key.clone(), table.reads.clone());
+            let changed = match preparation {
+                Some(Preparation::Key(rewrite)) => TableState { reads, ..rewrite.finish(timestamp, state.horizon)? },
+                _ if starts_over => TableState { last_key, reads, ..TableState::new(next.clone(), timestamp) },
+                Some(Preparation::Indexes(built)) => TableState {
+                    members: Members::new(&next, built.members.into_values().collect()),
+                    ..(**table).clone()
+                },
+                None => (**table).clone(),
+            };
+            state.tables.insert(def.id, Arc::new(changed));
+            // A table that it joins may have split since it was defined.
+            let is_joining =
+                table.def.partitioner.as_ref().map(|it| it.family) != next.partitioner.as_ref().map(|it| it.family);
+            state.redefine(next, is_joining)
+        })
+    }
+}
+
+/// A wider type can change what a condition means: integers divide without a fraction, and 0.1 is another REAL.
+fn check_constraints(table: &TableState, next: &Arc<TableDef>) -> Result<()> {
+    for ((check, violation), member) in
+        next.checks_changed_since(&table.def).flat_map(|it| table.members.iter().map(move |member| (it, member)))
+    {
+        if !matching(&member.under(next), violation).map_err(|error| next.locate(error))?.is_empty() {
+            return Err(next.locate(err!(Constraint, "with the new type, a row would break CHECK {}", excerpt(check))));
+        }
+    }
+    Ok(())
+}
+
+/// Whether a new column has no value for older rows, of which the table must then have none, nor any in its past.
+fn check_new_columns(table: &TableState, next: &TableDef) -> Result<bool> {
+    let lacks_value = |&column: &usize| {
+        !next.stored.field(column).is_nullable()
+            && next.defaults[column].is_null()
+            && !table.def.field_ids.contains(&next.field_ids[column])
+    };
+    let Some(column) = (0..next.names.len()).find(lacks_value) else { return Ok(false) };
+    if table.members.iter().any(|member| member.live_rows() > 0) {
+        let name = excerpt(&next.names[column]);
+        return Err(table.def.locate(err!(Constraint, "it has rows, so the NOT NULL column {name} needs a default")));
+    }
+    Ok(true)
+}

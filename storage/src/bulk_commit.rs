@@ -1,0 +1,123 @@
+//! Commits that bypass the log. Their one timestamped record is a manifest.
+//!
+//! That manifest is also a checkpoint of every commit before it. Otherwise a reader of the store alone could see a
+//! table emptied, and not the earlier commit that copied its rows elsewhere.
+
+use std::sync::Arc;
+
+use es2_catalog::{Surroundings, TableDef, TableId};
+use es2_types::{Result, err, excerpt};
+
+use crate::checkpoint::flush;
+use crate::publisher::Publisher;
+use crate::state::State;
+use crate::store::Inner;
+use crate::{TableState, Timestamp};
+
+/// What a bulk commit needs of whoever orders the others.
+pub trait Gate {
+    /// Runs `work` while no other commit writes to `tables`.
+    fn holding<T>(&self, tables: &[TableId], work: impl FnOnce() -> T) -> T;
+    /// A new timestamp that is later than `floor`.
+    fn stamp(&self, floor: Timestamp) -> Timestamp;
+}
+
+/// What becomes of the write caches.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Caches {
+    /// They stay, because the commit only adds empty tables.
+    Kept,
+    Flushed,
+    /// Except those of a table that is dropped, whose flush may be what fails.
+    FlushedExcept(TableId),
+}
+
+/// A commit under way. The caller holds the tables that it changes, so their segments are all their rows.
+pub(crate) struct BulkCommit<'a> {
+    publisher: Publisher<'a>,
+    caches: Caches,
+}
+
+impl<'a> BulkCommit<'a> {
+    /// Does what it can while other commits go on.
+    pub fn begin(inner: &'a Inner, caches: Caches) -> Result<Self> {
+        let mut publisher = inner.publisher()?;
+        match caches {
+            Caches::Kept => {}
+            Caches::Flushed => inner.checkpoint_with(&mut publisher, 0)?,
+            Caches::FlushedExcept(_) => inner.checkpoint_with(&mut publisher, 0).or_else(|_| publisher.settle())?,
+        }
+        Ok(Self { publisher, caches })
+    }
+
+    pub fn state(&self) -> Arc<State> {
+        self.publisher.inner.state()
+    }
+
+    /// Commits what `edit` makes of the state.
+    pub fn finish(mut self, gate: &impl Gate, edit: impl FnOnce(&mut State, Timestamp) -> Result<()>) -> Result<()> {
+        let (inner, context) = (self.publisher.inner, &self.publisher.inner.context);
+        // A store that is down should be found out before everyone waits for it.
+        self.publisher.confirm()?;
+        // With the log held no commit is under way, so this one takes its place in the order of timestamps.
+        let mut log = inner.log()?;
+        let mut next = (*inner.state()).clone();
+        next.horizon = next.horizon_at(context.env.clock.now());
+        let has_cached = next.tables.values().any(|table| table.caches().next().is_some());
+        let flushes = has_cached && self.caches != Caches::Kept;
+        if flushes {
+            (next.log, next.frozen_until) = (log.rotate()?, None);
+            let tables = next.tables.iter_mut().filter(|(id, _)| self.caches != Caches::FlushedExcept(**id));
+            for (_, table) in tables {
+                for cache in table.caches().cloned().collect::<Vec<_>>() {
+                    *table =
+                        Arc::new(TableState { active: Arc::default(), ..flush(context, table, &cache, next.horizon)? });
+                }
+            }
+        }
+        let timestamp = gate.stamp(inner.last_commit().max(next.horizon));
+        if flushes || !has_cached {
+            next.checkpointed = timestamp;
+        }
+        edit(&mut next, timestamp)?;
+        self.publisher.commit(next, &mut log, timestamp, flushes)
+    }
+}
+
+impl State {
+    /// The table that `def` is a definition of, unless its columns or its name have changed since.
+    pub(crate) fn unaltered(&self, def: &TableDef) -> Result<&Arc<TableState>> {
+        self.tables.get(&def.id).filter(|table| table.def.version == def.version).ok_or_else(|| def.was_altered())
+    }
+
+    /// Fails if another table has the name.
+    pub(crate) fn check_name(&self, def: &TableDef) -> Result<()> {
+        if self.tables.values().any(|table| table.def.name == def.name && table.def.id != def.id) {
+            return Err(err!(Constraint, "the table {} exists already", excerpt(&def.name)));
+        }
+        Ok(())
+    }
+
+    /// Gives a table another definition with the same key, and the tables collocated with it its bounds. One that
+    /// `is_joining` them first adds theirs to its own.
+    pub(crate) fn redefine(&mut self, mut def: Arc<TableDef>, is_joining: bool) -> Result<()> {
+        let mut others = self.tables.values().filter(|table| is_joining && table.def.id != def.id);
+        def = others.find_map(|other| def.following(&other.def).transpose()).transpose()?.map_or(def.clone(), Arc::new);
+        for table in self.tables.values_mut() {
+            let next =
+                if table.def.id == def.id { Some(def.clone()) } else { table.def.following(&def)?.map(Arc::new) };
+            next.into_iter().for_each(|next| *table = Arc::new(table.redefined(next)));
+        }
+        Ok(())
+    }
+}
+
+impl Surroundings for Inner {
+    fn new_id(&self) -> u64 {
+        self.context.new_id()
+    }
+
+    fn table(&self, name: &str) -> Result<Arc<TableDef>> {
+        Ok(self.snapshot().table_named(name)?.def.clone())
+    }
+}
