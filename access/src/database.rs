@@ -73,7 +73,7 @@ impl Database {
 
     /// Drops a table.
     pub fn drop_table(&self, name: &str) -> Result<()> {
-        self.on_table(name, |def| self.store.drop_table(def, &self.ltm))
+        self.on_table(name, |def| self.store.drop_tables(std::slice::from_ref(def), &self.ltm))
     }
 
     fn remove(&self, def: &Arc<TableDef>, removal: Removal) -> Result<u64> {

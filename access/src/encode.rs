@@ -61,11 +61,17 @@ impl NewRow {
                 return Err(def.locate(err!(InvalidInput, "the row has the column {} twice", excerpt(name))));
             }
         }
-        let mut generated = None;
-        if def.generates_keys() && values[def.key[0]].as_ref().is_none_or(Value::is_null) {
-            values[def.key[0]] = Some(typed(def, def.key[0], (*generated.insert(table.generate_keys(1)?)).into())?);
+        let values = values.into_iter().enumerate().map(|(column, it)| it.unwrap_or_else(|| def.default_of(column)));
+        Self::of_values(table, values.collect())
+    }
+
+    /// The same from a value of its type for each stored column.
+    pub fn of_values(table: &TableState, mut values: Vec<Value>) -> Result<Self> {
+        let (def, mut generated) = (&*table.def, None);
+        if def.generates_keys() && values[def.key[0]].is_null() {
+            values[def.key[0]] = typed(def, def.key[0], (*generated.insert(table.generate_keys(1)?)).into())?;
         }
-        let cell = |column: usize| Cell::of(values[column].as_ref().unwrap_or(&def.defaults[column]));
+        let cell = |column: usize| Cell::of(&values[column]);
         let (mut key, mut bytes) = (Vec::with_capacity(32), Vec::with_capacity(256));
         for column in 0..values.len() {
             if cell(column).is_null() && !def.stored.field(column).is_nullable() {
@@ -120,9 +126,17 @@ impl Projection {
         })
     }
 
-    pub(crate) fn of(def: &Arc<TableDef>, columns: Vec<usize>) -> Self {
-        let names = Arc::new(columns.iter().map(|&column| def.names[column].clone()).collect());
-        Self { def: def.clone(), chosen: Some(columns), names }
+    /// The stored columns at these positions.
+    pub fn of(def: &Arc<TableDef>, columns: Vec<usize>) -> Self {
+        let name =
+            |&it: &usize| def.names.get(it).cloned().unwrap_or_else(|| def.stored.field(it).name().as_str().into());
+        Self { def: def.clone(), names: Arc::new(columns.iter().map(name).collect()), chosen: Some(columns) }
+    }
+
+    /// Gives its columns other names, one each.
+    #[must_use]
+    pub fn named(self, names: Names) -> Self {
+        Self { names, ..self }
     }
 
     /// The table.

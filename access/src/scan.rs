@@ -7,7 +7,7 @@ use std::time::Instant;
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use es2_catalog::TableId;
-use es2_storage::{Cursor, Lease, Rows, ScanSpec, Snapshot, TableView};
+use es2_storage::{Cursor, Lease, Rows, ScanSpec, Sieve, Snapshot, TableView};
 use es2_txn::Interactive;
 use es2_types::{Error, Expr, Result, Row, Value, err};
 use parking_lot::Mutex;
@@ -70,7 +70,12 @@ impl BoundScan {
     pub fn bind(request: &ScanRequest, snapshot: &Snapshot) -> Result<Self> {
         let def = &request.id.map_or_else(|| snapshot.table_named(&request.table), |id| snapshot.table(id))?.def;
         let projection = Projection::new(def, &request.columns)?;
-        let projection = if request.counts { Projection::of(def, Vec::new()) } else { projection };
+        Self::as_requested(request, if request.counts { Projection::of(def, Vec::new()) } else { projection })
+    }
+
+    /// The same, with `projection` in place of the request's table and columns.
+    pub fn as_requested(request: &ScanRequest, projection: Projection) -> Result<Self> {
+        let def = &projection.def;
         let (order, count) = match &request.order {
             Some(OrderRequest::Index { name, is_descending }) => {
                 (Some(Order::of_index(def, name, *is_descending)), None)
@@ -98,28 +103,42 @@ impl BoundScan {
         found.map(|rows| rows.iter().map(|row| self.projection.row(row)).collect()).transpose()
     }
 
+    /// What it returns.
+    pub fn spec(&self) -> &ScanSpec {
+        &self.spec
+    }
+
+    /// The columns that its order goes by.
+    pub fn ordered(&self) -> &[usize] {
+        self.wishes.order.as_ref().map_or(&[], Order::columns)
+    }
+
     /// Opens it on a snapshot.
     pub fn open(self, database: &Database, snapshot: &Snapshot) -> Result<Scan> {
         let view = snapshot.view(self.projection.def.id)?;
-        self.open_on(database, view)
+        self.open_on(database, view, None)
     }
 
     /// Opens it in a transaction.
     pub fn open_in(self, database: &Database, transaction: &mut Interactive) -> Result<Scan> {
-        let view = transaction.view(
-            &self.projection.def,
-            &self.spec,
-            self.wishes.order.as_ref().map_or(&[], Order::columns),
-        )?;
-        self.open_on(database, view)
+        let view = transaction.view(&self.projection.def, &self.spec, self.ordered())?;
+        self.open_on(database, view, None)
     }
 
-    fn open_on(self, database: &Database, view: TableView) -> Result<Scan> {
+    /// Opens it for a query engine, which takes only [`Scan::next_rows`] of it. See [`Cursor::for_query`].
+    pub fn open_for_query(self, database: &Database, view: TableView, sieves: Vec<Sieve>) -> Result<Scan> {
+        self.open_on(database, view, Some(sieves))
+    }
+
+    fn open_on(self, database: &Database, view: TableView, sieves: Option<Vec<Sieve>>) -> Result<Scan> {
         let Self { spec, projection, wishes } = self;
-        let fields = spec.columns.iter().map(|&column| projection.def.stored.field(column));
-        let fields: Vec<_> = fields.map(|it| Field::new(it.name(), it.data_type().clone(), it.is_nullable())).collect();
+        let fields =
+            spec.columns.iter().map(|&column| projection.def.stored.field(column)).zip(projection.names.iter());
+        let fields: Vec<_> =
+            fields.map(|(it, name)| Field::new(&**name, it.data_type().clone(), it.is_nullable())).collect();
         let (cursor, explanation) = database.optimizer.open_as(view, spec, &wishes)?;
-        let cursor = database.store.lease(Some(&projection.def.name), cursor);
+        let cursor =
+            database.store.lease(Some(&projection.def.name), sieves.into_iter().fold(cursor, Cursor::for_query));
         let (rows_left, is_ranked) =
             (wishes.limit.unwrap_or(u64::MAX).into(), wishes.order.is_some() && wishes.limit.is_some());
         let shape = Shape { projection, schema: Arc::new(Schema::new(fields)), rows_left, is_ranked, explanation };
@@ -188,6 +207,21 @@ impl Scan {
     /// How many rows remain.
     pub fn count(&self) -> Result<u64> {
         std::iter::from_fn(|| self.next_rows().transpose()).map(|rows| Ok(rows?.0 as u64)).sum()
+    }
+
+    /// How it was planned, if that was to be kept.
+    pub fn plan(&self) -> &Explanation {
+        &self.shape.explanation
+    }
+
+    /// Whether its rows are sure to come in the order of their keys.
+    pub fn is_in_key_order(&self) -> Result<bool> {
+        self.cursor.with(|cursor| Ok(cursor.is_in_key_order()))
+    }
+
+    /// Divides the remaining rows into pieces for threads to take in turn.
+    pub fn pieces(&self) -> Result<Vec<Self>> {
+        self.divide(Cursor::pieces)
     }
 
     /// Reads the remaining rows, and tells how.

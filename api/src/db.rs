@@ -21,9 +21,24 @@ pub struct Db {
 }
 
 pub(crate) struct Shared {
-    pub database: Database,
+    pub database: Arc<Database>,
+    #[cfg(feature = "sql")]
+    pub engine: Arc<es2_sql::Engine>,
     pub importer: Importer,
     pub location: String,
+}
+
+impl Shared {
+    pub fn new(database: Database, importer: Importer, location: String) -> Arc<Self> {
+        let database = Arc::new(database);
+        Arc::new(Self {
+            #[cfg(feature = "sql")]
+            engine: es2_sql::Engine::new(database.clone()),
+            database,
+            importer,
+            location,
+        })
+    }
 }
 
 impl fmt::Debug for Db {
@@ -58,7 +73,7 @@ impl Db {
             database.store.configure(|settings, now| options.apply(settings, now))?;
         }
         let (importer, location) = (Importer::new(folder), given.display().to_string());
-        Ok(Self { shared: Arc::new(Shared { database, importer, location }), runner })
+        Ok(Self { shared: Shared::new(database, importer, location), runner })
     }
 
     /// Creates an empty table.

@@ -37,6 +37,8 @@ mod import;
 mod options;
 mod runner;
 mod scan;
+#[cfg(feature = "sql")]
+mod sql;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -50,15 +52,19 @@ pub use es2_access::{
 };
 pub use es2_catalog::Alter;
 pub use es2_import::{CsvOptions, ImportMode, ImportReport, ImportedTable};
+#[cfg(feature = "sql")]
+pub use es2_sql::Canceller;
 pub use es2_storage::BackupReport;
 pub use es2_txn::{AsOf, Isolation};
 pub use es2_types::{
-    Column, Decimal, Error, ErrorKind, Expr, Index, IndexKind, Key, Partitioning, Result, Row, Schema, Selector, Type,
-    Value, col, lit,
+    Column, Decimal, Error, ErrorKind, Expr, ForeignKey, Index, IndexKind, Key, Partitioning, Result, Row, Schema,
+    Selector, Type, Value, col, lit,
 };
 pub use import::Import;
 pub use options::Options;
 pub use scan::{Scan, ScanBuilder};
+#[cfg(feature = "sql")]
+pub use sql::{Answer, Session, Statement};
 pub use table::Table;
 pub use transaction::Transaction;
 

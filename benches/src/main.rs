@@ -10,6 +10,7 @@ mod optimizer;
 mod overlay;
 mod peers;
 mod rows;
+mod sql;
 mod tpch;
 
 use std::path::PathBuf;
@@ -38,6 +39,8 @@ enum Benchmark {
     Optimizer,
     OptimizerHdfs,
     Overlay,
+    Tpch,
+    Prepared,
 }
 
 /// Measures es2 beside its peers.
@@ -90,6 +93,8 @@ fn main() -> Result<()> {
             Benchmark::Optimizer => optimizer::in_folder(&setup),
             Benchmark::OptimizerHdfs => optimizer::on_hdfs(&setup),
             Benchmark::Overlay => overlay::hops(),
+            Benchmark::Tpch => sql::tpch(&setup),
+            Benchmark::Prepared => rows::prepared(&setup),
         }?;
     }
     Ok(())

@@ -123,3 +123,46 @@ pub fn commit(setup: &Setup) -> Result<()> {
     ratio("16 tasks to RocksDB", tasks / rocksdb, Target::AtLeast(2.0));
     Ok(())
 }
+
+pub fn prepared(setup: &Setup) -> Result<()> {
+    const AT_ONCE: u32 = 256;
+    println!("A prepared SELECT by key beside a get, warm, from one task");
+    let (scratch, runtime, mut random) = (setup.scratch()?, tokio::runtime::Runtime::new()?, Rng::with_seed(1));
+    let db = runtime.block_on(es2::Db::open(scratch.path()))?;
+    let table = runtime.block_on(db.create_table("item", schema()))?;
+    for first in (0..ROWS).step_by(10_000) {
+        let items = (first..first + 10_000).map(|id| row(item(id, &mut random)));
+        runtime.block_on(db.apply(items.fold(Batch::new(), |batch, item| batch.put("item", item))))?;
+    }
+    runtime.block_on(db.compact())?;
+    (0..ROWS).try_for_each(|id| runtime.block_on(table.get(id, ALL)).map(drop))?;
+    let (mut session, select) = (db.session(), es2::Statement::new("SELECT * FROM item WHERE id = $1")?);
+    for keys in [ROWS, 1000] {
+        let get = async |random: &mut Rng| {
+            for _ in 0..AT_ONCE {
+                black_box(table.get(random.i64(0..keys), ALL).await?).context("a row is missing")?;
+            }
+            Ok(())
+        };
+        let mut execute = async |random: &mut Rng| {
+            for _ in 0..AT_ONCE {
+                let answer = session.execute(&select, &[random.i64(0..keys).into()]).await?;
+                black_box(answer.rows().await?).pop().context("a row is missing")?;
+            }
+            Ok(())
+        };
+        let [direct, prepared] = medians(
+            ROUNDS,
+            [&mut || rate(|random| runtime.block_on(get(random))), &mut || {
+                rate(|random| runtime.block_on(execute(random)))
+            }],
+        )?
+        .map(|rate| 1e9 / rate / f64::from(AT_ONCE));
+        ratio(
+            &format!("{keys} keys: SELECT {prepared:.0} ns, get {direct:.0} ns"),
+            prepared / direct,
+            Target::AtMost(2.0),
+        );
+    }
+    Ok(())
+}

@@ -3,10 +3,10 @@
 use es2_types::cell::Cell;
 use es2_types::coerce::{coerce, is_integer};
 use es2_types::expr::rename_column;
-use es2_types::{Index, Key, Partitioning, Result, Type, Value, err, excerpt, names};
+use es2_types::{ForeignKey, Index, Key, Partitioning, Result, Type, Value, err, excerpt, names};
 
 use crate::partitions::Rule;
-use crate::stored::{StoredColumn, StoredTable};
+use crate::stored::{Initial, StoredColumn, StoredTable, text};
 use crate::widening::widens;
 use crate::{IndexId, Partitioner, Surroundings, TableDef, keeps_cells, widen_cell};
 
@@ -18,7 +18,12 @@ pub struct Alter {
 
 #[derive(Clone, Debug)]
 enum Step {
-    AddColumn { name: String, ty: Type, nullable: bool, default: Value },
+    AddColumn {
+        name: String,
+        ty: Type,
+        nullable: bool,
+        default: Value,
+    },
     DropColumn(String),
     RenameColumn(String, String),
     Widen(String, Type),
@@ -29,6 +34,14 @@ enum Step {
     Split(Key),
     AddIndex(Index),
     DropIndex(String),
+    /// `None` for the present time.
+    SetDefault(String, Option<Value>),
+    AllowNull(String),
+    AddCheck(String),
+    DropCheck(String),
+    AddForeignKey(ForeignKey),
+    DropForeignKey(String),
+    Replicate(bool),
 }
 
 fn owned(names: impl IntoIterator<Item: AsRef<str>>) -> Vec<String> {
@@ -76,6 +89,54 @@ impl Alter {
     #[must_use]
     pub fn widen_column(self, name: impl Into<String>, ty: Type) -> Self {
         self.step(Step::Widen(name.into(), ty))
+    }
+
+    /// Sets the value of a column in later rows that leave it out, which may be [`Value::Null`].
+    #[must_use]
+    pub fn set_default(self, column: impl Into<String>, value: impl Into<Value>) -> Self {
+        self.step(Step::SetDefault(column.into(), Some(value.into())))
+    }
+
+    /// Makes that the present time, as [`Schema::default_now`](es2_types::Schema::default_now) does.
+    #[must_use]
+    pub fn set_default_now(self, column: impl Into<String>) -> Self {
+        self.step(Step::SetDefault(column.into(), None))
+    }
+
+    /// Lets a column that is not part of the key hold NULL.
+    #[must_use]
+    pub fn drop_not_null(self, column: impl Into<String>) -> Self {
+        self.step(Step::AllowNull(column.into()))
+    }
+
+    /// Adds a CHECK constraint. The rows are tested while writes to the table wait.
+    #[must_use]
+    pub fn add_check(self, condition: impl Into<String>) -> Self {
+        self.step(Step::AddCheck(condition.into()))
+    }
+
+    /// Drops the CHECK constraint with just this text.
+    #[must_use]
+    pub fn drop_check(self, condition: impl Into<String>) -> Self {
+        self.step(Step::DropCheck(condition.into()))
+    }
+
+    /// Records a foreign key. It is not enforced.
+    #[must_use]
+    pub fn add_foreign_key(self, foreign_key: ForeignKey) -> Self {
+        self.step(Step::AddForeignKey(foreign_key))
+    }
+
+    /// Drops a foreign key.
+    #[must_use]
+    pub fn drop_foreign_key(self, name: impl Into<String>) -> Self {
+        self.step(Step::DropForeignKey(name.into()))
+    }
+
+    /// See [`Schema::replicated`](es2_types::Schema::replicated).
+    #[must_use]
+    pub fn replicated(self, replicated: bool) -> Self {
+        self.step(Step::Replicate(replicated))
     }
 
     /// Renames the table.
@@ -144,7 +205,16 @@ impl Step {
                     default.map_err(|it| it.context(format_args!("the default of column {}", excerpt(name))))?;
                 stored.last_column_id += 1;
                 let (id, name, ty) = (stored.last_column_id, name.clone(), ty.to_string());
-                stored.columns.push(StoredColumn { id, name, ty, nullable: *nullable, default: text(&default) });
+                let (nullable, default) = (*nullable, text(&default));
+                stored.columns.push(StoredColumn {
+                    id,
+                    name,
+                    ty,
+                    nullable,
+                    default,
+                    default_now: false,
+                    initial: None,
+                });
             }
             Self::DropColumn(name) => drop_column(&def, &mut stored, find(name)?, surroundings)?,
             Self::RenameColumn(from, to) => rename(&def, &mut stored, find(from)?, to)?,
@@ -154,6 +224,32 @@ impl Step {
                 let id = def.index(name)?.id;
                 stored.indexes.retain(|index| index.id != id);
             }
+            Self::SetDefault(name, value) => {
+                let (index, place) = (find(name)?, format!("the default of column {}", excerpt(name)));
+                let default = coerce(value.clone().into(), def.types[index]).map_err(|it| it.context(place))?;
+                let column = &mut stored.columns[index];
+                (column.default, column.default_now) = (text(&default), value.is_none());
+                column.initial = Some(Initial { value: text(&def.initial[index]) });
+            }
+            Self::AllowNull(name) if def.key.contains(&find(name)?) => {
+                return Err(err!(InvalidInput, "column {} is part of the key, and so cannot be NULL", excerpt(name)));
+            }
+            Self::AllowNull(name) => stored.columns[find(name)?].nullable = true,
+            Self::AddCheck(condition) => {
+                stored.checks.push(condition.clone());
+                return TableDef::try_from(stored);
+            }
+            Self::DropCheck(condition) => {
+                let index = stored.checks.iter().position(|check| check == condition);
+                stored.checks.remove(index.ok_or_else(|| err!(NotFound, "it has no CHECK {}", excerpt(condition)))?);
+                return TableDef::try_from(stored);
+            }
+            Self::AddForeignKey(key) => stored.foreign_keys.push(key.into()),
+            Self::DropForeignKey(name) => {
+                let index = names::find("foreign key", name, stored.foreign_keys.iter().map(|key| &*key.name))?;
+                stored.foreign_keys.remove(index);
+            }
+            Self::Replicate(replicated) => stored.replicated = *replicated,
             Self::Rename(name) => stored.name = name.clone(),
             Self::AddKey(_) if !def.has_hidden_key() => return Err(err!(InvalidInput, "it has a key already")),
             Self::AddKey(columns) if columns.is_empty() => return Err(err!(InvalidInput, "a key needs a column")),
@@ -185,16 +281,13 @@ impl Step {
     }
 }
 
-fn text(value: &Value) -> Option<String> {
-    (!value.is_null()).then(|| value.to_string())
-}
-
 fn drop_column(def: &TableDef, stored: &mut StoredTable, column: usize, surroundings: &dyn Surroundings) -> Result<()> {
     let name = &*def.names[column];
     if def.key.contains(&column) {
         return Err(err!(InvalidInput, "column {} is part of the key, and so cannot be dropped", excerpt(name)));
     }
     stored.columns.remove(column);
+    stored.foreign_keys.retain(|key| key.columns.iter().all(|own| own != name));
     stored.groups.iter_mut().for_each(|group| group.retain(|own| own != name));
     stored.indexes.retain(|index| index.columns.iter().all(|own| own != name));
     for index in stored.indexes.iter_mut().filter(|index| index.included.iter().any(|own| own == name)) {
@@ -212,6 +305,7 @@ fn rename(def: &TableDef, stored: &mut StoredTable, column: usize, to: &str) -> 
     let named = stored.key.iter_mut().chain(stored.groups.iter_mut().flatten()).chain(partitioned);
     let named =
         named.chain(stored.indexes.iter_mut().flat_map(|index| index.columns.iter_mut().chain(&mut index.included)));
+    let named = named.chain(stored.foreign_keys.iter_mut().flat_map(|key| &mut key.columns));
     named.filter(|name| ***name == *def.names[column]).for_each(|name| *name = to.into());
     stored.columns[column].name = to.into();
     let is_meant = |name: &str| names::position(name, def.names.iter().map(|name| &**name)) == Some(column);
@@ -240,7 +334,9 @@ fn widen(
         }
     }
     stored.columns[column].ty = to.to_string();
-    stored.columns[column].default = text(&widen_cell(Cell::of(&def.defaults[column]), from, to).to_value(to));
+    let widened = |value: &Value| text(&widen_cell(Cell::of(value), from, to).to_value(to));
+    stored.columns[column].default = widened(&def.defaults[column]);
+    stored.columns[column].initial = Some(Initial { value: widened(&def.initial[column]) });
     Ok(())
 }
 

@@ -170,6 +170,11 @@ fn between(low: &[u8], mark: &[u8], high: &[u8]) -> f64 {
 }
 
 impl Distribution {
+    /// About how many values a column has.
+    pub fn distinct(&self, column: usize) -> f64 {
+        self.columns[column].distinct
+    }
+
     /// A column's statistics.
     pub fn histogram(&self, column: usize) -> &Histogram {
         &self.made(column).0

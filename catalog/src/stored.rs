@@ -1,6 +1,7 @@
 //! A definition as the manifest has it. It is also the form in which one is altered.
 
-use es2_types::{Error, Index, Result, Schema};
+use es2_types::coerce::coerce;
+use es2_types::{Error, ForeignKey, Index, Result, Schema, Value};
 use serde::{Deserialize, Serialize};
 
 use crate::partitions::Rule;
@@ -26,6 +27,26 @@ pub(crate) struct StoredTable {
     pub partitioning: Option<StoredPartitioning>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub indexes: Vec<StoredIndex>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub foreign_keys: Vec<StoredForeignKey>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub replicated: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct StoredForeignKey {
+    pub name: String,
+    pub columns: Vec<String>,
+    table: String,
+    referenced: Vec<String>,
+}
+
+impl From<&ForeignKey> for StoredForeignKey {
+    fn from(key: &ForeignKey) -> Self {
+        let (columns, referenced) = (key.columns().to_vec(), key.referenced().to_vec());
+        Self { name: key.name().into(), columns, table: key.table().into(), referenced }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -49,6 +70,21 @@ pub(crate) struct StoredColumn {
     pub nullable: bool,
     /// As text that reads back as the same value.
     pub default: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub default_now: bool,
+    /// Its value in rows that were written before it was added, if that is not its default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub initial: Option<Initial>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Initial {
+    pub value: Option<String>,
+}
+
+pub(crate) fn text(value: &Value) -> Option<String> {
+    (!value.is_null()).then(|| value.to_string())
 }
 
 #[derive(Serialize, Deserialize)]
@@ -72,13 +108,17 @@ struct Hex(#[serde(with = "hex")] Vec<u8>);
 
 impl From<TableDef> for StoredTable {
     fn from(def: TableDef) -> Self {
-        let columns = def.schema.columns().iter().zip(&def.field_ids).zip(&def.defaults);
-        let columns = columns.map(|((column, &id), default)| StoredColumn {
-            id,
-            name: column.name().into(),
-            ty: column.data_type().to_string(),
-            nullable: column.is_nullable(),
-            default: (!default.is_null()).then(|| default.to_string()),
+        let columns = def.schema.columns().iter().enumerate().map(|(index, column)| {
+            let (default, initial) = (text(&def.defaults[index]), text(&def.initial[index]));
+            StoredColumn {
+                id: def.field_ids[index],
+                name: column.name().into(),
+                ty: column.data_type().to_string(),
+                nullable: column.is_nullable(),
+                default_now: def.stamped.contains(&index),
+                initial: (initial != default).then_some(Initial { value: initial }),
+                default,
+            }
         });
         let partitioning = def.partitioner.map(|partitioner| StoredPartitioning {
             columns: partitioner.columns.iter().filter_map(|&it| def.names.get(it)).map(|it| it.to_string()).collect(),
@@ -98,6 +138,8 @@ impl From<TableDef> for StoredTable {
         });
         Self {
             indexes: indexes.collect(),
+            foreign_keys: def.schema.foreign_keys().iter().map(Into::into).collect(),
+            replicated: def.schema.is_replicated(),
             id: def.id,
             version: def.version,
             revision: def.revision,
@@ -117,17 +159,26 @@ impl TryFrom<StoredTable> for TableDef {
     type Error = Error;
 
     fn try_from(stored: StoredTable) -> Result<Self> {
-        let schema = Schema::new().key(&stored.key).column_groups(&stored.groups);
+        let schema = Schema::new().key(&stored.key).column_groups(&stored.groups).replicated(stored.replicated);
+        let foreign_keys =
+            stored.foreign_keys.iter().map(|it| ForeignKey::new(&it.name, &it.columns, &it.table, &it.referenced));
+        let schema = foreign_keys.fold(schema, Schema::foreign_key);
         let mut schema = stored.checks.iter().fold(schema, Schema::check);
         if stored.auto_increment {
             schema = schema.auto_increment();
         }
-        for StoredColumn { name, ty, nullable, default, .. } in &stored.columns {
+        for StoredColumn { name, ty, nullable, default, default_now, .. } in &stored.columns {
             schema = if *nullable { schema.column(name, ty.parse()?) } else { schema.not_null(name, ty.parse()?) };
             schema = default.iter().fold(schema, |schema, default| schema.default_value(name, default));
+            schema = if *default_now { schema.default_now(name) } else { schema };
         }
         let field_ids = stored.columns.iter().map(|column| column.id).collect();
         let mut def = Self::build(stored.id, &stored.name, &schema, field_ids)?;
+        for (index, column) in stored.columns.iter().enumerate() {
+            if let Some(Initial { value }) = &column.initial {
+                def.initial[index] = coerce(value.as_ref().into(), def.types[index])?;
+            }
+        }
         (def.version, def.revision) = (stored.version, stored.revision);
         def.last_field_id = def.last_field_id.max(stored.last_column_id);
         if let Some(StoredPartitioning { columns, family, by }) = stored.partitioning {

@@ -1,16 +1,17 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{Field, Schema as ArrowSchema, SchemaRef};
-use es2_types::coerce::{coerce, is_integer, shown};
+use es2_types::coerce::{assign, coerce, is_integer, shown};
 use es2_types::column::{ColumnView, arrow_type};
 use es2_types::expr::Predicate;
 use es2_types::key::Keys;
 use es2_types::number::MAX_DIGITS;
 use es2_types::row::Names;
-use es2_types::{Error, Expr, Partitioning, Result, Schema, Type, Value, err, excerpt, limits, names};
+use es2_types::{Error, Expr, ForeignKey, Partitioning, Result, Schema, Type, Value, err, excerpt, limits, names};
 use serde::{Deserialize, Serialize};
 
 use crate::partitions::Rule;
@@ -57,8 +58,12 @@ pub struct TableDef {
     pub key: Vec<usize>,
     /// The stored columns, with their Parquet field ids.
     pub stored: SchemaRef,
-    /// For each stored column, its value in a row that leaves it out.
-    pub defaults: Vec<Value>,
+    /// For each stored column, its value in a row that leaves it out, unless that is the present time.
+    pub(crate) defaults: Vec<Value>,
+    /// The columns for which it is.
+    pub(crate) stamped: Vec<usize>,
+    /// For each stored column, its value in rows that were written before it was added.
+    pub initial: Vec<Value>,
     /// For each CHECK constraint, the condition that a row which breaks it meets.
     pub(crate) violations: Vec<Predicate>,
     /// The column groups.
@@ -125,6 +130,17 @@ impl TableDef {
         for (name, value) in known.clone().zip(&defaults).filter(|(_, value)| !value.is_null()) {
             schema = schema.default_value(name, value);
         }
+        let mut stamped = Vec::new();
+        for name in given.defaults_now() {
+            let index = names::find("column", name, known.clone())?;
+            if !matches!(types[index], Type::Date | Type::Timestamp | Type::TimestampTz) || !defaults[index].is_null() {
+                let rule = "that is for a date or a timestamp with no other default";
+                return Err(err!(InvalidInput, "column {} cannot default to the present time: {rule}", excerpt(name)));
+            }
+            schema = schema.default_now(given.columns()[index].name());
+            stamped.push(index);
+        }
+        schema = with_foreign_keys(schema, given.foreign_keys())?.replicated(given.is_replicated());
         let mut violations = Vec::new();
         for condition in given.checks() {
             let bound = condition.parse().and_then(|expr: Expr| Predicate::bind(&!expr, given.columns()));
@@ -143,7 +159,9 @@ impl TableDef {
             types,
             key,
             stored: Arc::new(ArrowSchema::new(fields)),
+            initial: defaults.clone(),
             defaults,
+            stamped,
             violations,
             groups,
             partitioner: None,
@@ -185,7 +203,16 @@ impl TableDef {
         self.partitioner.as_ref().map_or(1, Partitioner::count)
     }
 
-    /// The CHECK constraints that may judge a row otherwise than they did in `earlier`, because a type has changed,
+    /// A column's value in a row that is written now and leaves it out.
+    pub fn default_of(&self, column: usize) -> Value {
+        if !self.stamped.contains(&column) {
+            return self.defaults[column].clone();
+        }
+        let now = Value::TimestampTz(UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as i64));
+        assign(now, self.types[column]).unwrap_or(Value::Null)
+    }
+
+    /// The CHECK constraints that are new since `earlier`, or may judge a row otherwise because a type has changed,
     /// each with the condition that a row which breaks it meets.
     pub fn checks_changed_since<'a>(&'a self, earlier: &'a Self) -> impl Iterator<Item = (&'a String, &'a Predicate)> {
         let has_changed = move |&column: &usize| {
@@ -193,7 +220,9 @@ impl TableDef {
                 earlier.field_ids.iter().position(|id| *id == self.field_ids[column]).map(|own| earlier.types[own]);
             then.is_some_and(|then| then != self.types[column] && !(is_integer(then) && is_integer(self.types[column])))
         };
-        self.schema.checks().iter().zip(&self.violations).filter(move |(_, it)| it.columns().iter().any(has_changed))
+        let checks = self.schema.checks().iter().zip(&self.violations);
+        checks
+            .filter(move |(check, it)| !earlier.schema.checks().contains(check) || it.columns().iter().any(has_changed))
     }
 
     /// For each CHECK constraint, the columns that it reads.
@@ -266,6 +295,24 @@ impl TableDef {
 fn field(name: &str, ty: Type, nullable: bool, id: u32) -> Field {
     let metadata = HashMap::from([("PARQUET:field_id".to_owned(), id.to_string())]);
     Field::new(name, arrow_type(ty), nullable).with_metadata(metadata)
+}
+
+fn with_foreign_keys(mut schema: Schema, given: &[ForeignKey]) -> Result<Schema> {
+    for key in given {
+        names::validate("foreign key", key.name())?;
+        let known = schema.columns().iter().map(|column| column.name());
+        let own = |name: &String| Ok(schema.columns()[names::find("column", name, known.clone())?].name());
+        let (columns, name) = (key.columns().iter().map(own).collect::<Result<Vec<_>>>()?, excerpt(key.name()));
+        if columns.is_empty() || ![0, columns.len()].contains(&key.referenced().len()) {
+            return Err(err!(InvalidInput, "the foreign key {name} needs as many columns as it refers to"));
+        }
+        if schema.foreign_keys().iter().any(|other| other.name() == key.name()) {
+            return Err(err!(Constraint, "the foreign key {name} exists already"));
+        }
+        let key = ForeignKey::new(key.name(), columns, key.table(), key.referenced());
+        schema = schema.foreign_key(key);
+    }
+    Ok(schema)
 }
 
 fn validate_columns(schema: &Schema) -> Result<()> {

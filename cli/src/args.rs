@@ -1,7 +1,7 @@
 //! The command line's grammar.
 
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
 use es2::AsOf;
@@ -58,6 +58,8 @@ pub enum Command {
     Delete(Rows),
     /// Print a table's rows from one snapshot
     Scan(ScanArgs),
+    /// Run SQL: the statements given, or standard input, or on a terminal a shell
+    Sql(SqlArgs),
     /// Show the epoch, and each table's schema, size and statistics
     Describe {
         #[command(flatten)]
@@ -117,6 +119,17 @@ pub struct DbArg {
     /// The database's folder; for reading, also a store's URL
     #[arg(value_name = "DB", value_hint = ValueHint::DirPath)]
     pub folder: PathBuf,
+}
+
+#[derive(Args)]
+pub struct SqlArgs {
+    #[command(flatten)]
+    pub db: DbArg,
+    /// With semicolons between them
+    pub statements: Option<String>,
+    /// Print the time that each statement takes
+    #[arg(long)]
+    pub timing: bool,
 }
 
 #[derive(Args)]
@@ -188,7 +201,7 @@ pub struct ScanArgs {
     #[arg(long)]
     pub count: bool,
     /// Read the past: an epoch, or a time such as 2026-05-31T14:30:00Z (UTC if it has no zone)
-    #[arg(long, value_name = "EPOCH|TIME", value_parser = moment)]
+    #[arg(long, value_name = "EPOCH|TIME")]
     pub as_of: Option<AsOf>,
     /// How to find the rows, which are the same on every path
     #[arg(long, default_value = "auto")]
@@ -278,21 +291,4 @@ fn delimiter(text: &str) -> Result<char, String> {
     } else {
         text.parse().map_err(|_| "expected one character, or tab".into())
     }
-}
-
-fn moment(text: &str) -> Result<AsOf, String> {
-    if let Ok(epoch) = text.parse() {
-        return Ok(AsOf::Epoch(epoch));
-    }
-    // Clocks print nanoseconds, and commits are stamped to the microsecond.
-    let text = match text.split_once(['.', ',']) {
-        Some((seconds, rest)) => {
-            let (fraction, zone) = rest.split_at(rest.bytes().take_while(u8::is_ascii_digit).count());
-            format!("{seconds}.{fraction:.6}{zone}")
-        }
-        None => text.into(),
-    };
-    let (micros, _) = es2_types::time::parse_timestamp(text.as_bytes())
-        .ok_or("expected an epoch, or a time such as 2026-05-31T14:30:00Z")?;
-    Ok(AsOf::Time(SystemTime::UNIX_EPOCH + Duration::from_micros(micros.max(0) as u64)))
 }

@@ -7,13 +7,13 @@ use std::time::{Duration, Instant};
 use clap::CommandFactory;
 use es2::blocking::{Db, ScanBuilder, Table};
 use es2::{AccessPath, CsvOptions, Import, ImportMode, Key, Options, Value};
-use es2_types::{err, excerpt};
+use es2_types::{err, excerpt, layout};
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 
 use crate::args::{self, Cli, Command, DbArg, Format, ImportArgs, Mode, Rows, ScanArgs};
-use crate::layout::{self, Change};
+use crate::layout::Change;
 use crate::print::{self, Printer, counted};
-use crate::{Outcome, demo, describe, explain, json_rows, stores, tell};
+use crate::{Outcome, demo, describe, explain, json_rows, sql, stores, tell};
 
 pub fn run(cli: Cli) -> Outcome {
     let options = cli.memory.into_iter().fold(Options::new(), Options::memory_bytes);
@@ -23,6 +23,7 @@ pub fn run(cli: Cli) -> Outcome {
         Command::Import(args) => import(args, options),
         Command::Get { rows, columns } => get(&read(&rows.table.db)?, rows, &columns, cli.format),
         Command::Scan(args) => scan(&read(&args.table.db)?, args, cli.format),
+        Command::Sql(args) => sql::run(args, options, cli.format),
         Command::Put { table, json } => {
             let db = write(&table.db)?;
             let count = json_rows::put(&db, &table.name, &json)?;

@@ -54,6 +54,18 @@ fn print_table(out: &mut impl Write, table: &TableInfo) -> io::Result<()> {
             if let Value::Text(text) = value { format!("'{}'", text.replace('\'', "''")) } else { value.to_string() };
         writeln!(out, "default: {} = {}", printable(column), printable(&shown))?;
     }
+    for column in schema.defaults_now() {
+        writeln!(out, "default: {} = now()", printable(column))?;
+    }
+    for key in schema.foreign_keys() {
+        let (columns, referenced) = (key.columns().join(", "), key.referenced().join(", "));
+        let referenced = if referenced.is_empty() { referenced } else { format!(" ({referenced})") };
+        let shown = format!("{} ({columns}) references {}{referenced}", key.name(), key.table());
+        writeln!(out, "foreign key, not enforced: {}", printable(&shown))?;
+    }
+    if schema.is_replicated() {
+        writeln!(out, "replicated to every node")?;
+    }
     for condition in schema.checks() {
         writeln!(out, "check: {}", printable(condition))?;
     }

@@ -1,8 +1,9 @@
 //! The arguments that shape a table: its partitions, its column groups, its indexes, and changes of it.
 
 use clap::{Args, Subcommand};
-use es2::{Alter, Index, Key, Partitioning, Result, Type, Value};
-use es2_types::{err, excerpt};
+use es2::{Alter, Index, Partitioning, Result, Type, Value};
+use es2_types::err;
+use es2_types::layout::{column_groups, names, partitioning};
 
 #[derive(Args)]
 pub struct PartitionArgs {
@@ -20,40 +21,8 @@ pub struct PartitionArgs {
 impl PartitionArgs {
     /// `None` if they say nothing.
     pub fn partitioning(&self) -> Result<Option<Partitioning>> {
-        let Some(text) = self.partition_by.as_deref().map(str::trim) else {
-            return Ok(self.collocate_with.as_ref().map(|table| Partitioning::collocated(es2::ALL, table)));
-        };
-        let (kind, columns) = text.strip_suffix(')').and_then(|text| text.split_once('(')).unwrap_or((text, ""));
-        Ok(Some(match (&*kind.trim().to_lowercase(), self.partitions, &self.collocate_with) {
-            ("hash" | "range", _, Some(table)) => Partitioning::collocated(names(columns), table),
-            ("hash", count, _) => Partitioning::hash(names(columns), count.unwrap_or(16)),
-            ("range", None, _) => Partitioning::range(names(columns), Vec::<Key>::new()),
-            ("none", None, None) => Partitioning::None,
-            ("range", ..) => return Err(err!(InvalidInput, "ranges have no fixed number: they split as they grow")),
-            _ => return Err(err!(InvalidInput, "{} is not hash(columns), range(columns) or none", excerpt(text))),
-        }))
+        partitioning(self.partition_by.as_deref(), self.partitions, self.collocate_with.as_deref())
     }
-}
-
-/// Cuts at each `separator` that is not between double quotes.
-fn split(text: &str, separator: char) -> impl Iterator<Item = &str> {
-    let mut is_quoted = false;
-    text.split(move |next: char| {
-        is_quoted ^= next == '"';
-        next == separator && !is_quoted
-    })
-}
-
-fn names(list: &str) -> Vec<String> {
-    let unquoted = |name: &str| {
-        name.strip_prefix('"').and_then(|it| it.strip_suffix('"')).map_or(name.into(), |it| it.replace("\"\"", "\""))
-    };
-    split(list, ',').map(str::trim).filter(|name| !name.is_empty()).map(unquoted).collect()
-}
-
-/// Reads `a,b; c`.
-pub fn column_groups(text: &str) -> Vec<Vec<String>> {
-    split(text, ';').map(names).collect()
 }
 
 /// Reads `kd:a,b`, or `a,b` for a B+-tree.

@@ -8,6 +8,8 @@ mod explain;
 mod json_rows;
 mod layout;
 mod print;
+mod shell;
+mod sql;
 mod stores;
 
 use std::io::{self, Write};

@@ -1,16 +1,15 @@
 //! Rows in each output format.
 
 use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
-use std::sync::Arc;
 
 use es2::arrow::array::RecordBatch;
-use es2::arrow::datatypes::{Field, Schema, SchemaRef};
+use es2::arrow::datatypes::SchemaRef;
 use es2::arrow::error::ArrowError;
 use es2::arrow::ipc::writer::StreamWriter;
 use es2::{Type, Value};
 use es2_types::cell::Cell;
 use es2_types::coerce::is_number;
-use es2_types::column::{ColumnBuilder, ColumnView, arrow_type, logical_type};
+use es2_types::column::{ColumnView, batch_of, logical_type, schema_of};
 use unicode_width::UnicodeWidthStr;
 
 use crate::args::Format;
@@ -96,14 +95,7 @@ impl Printer {
 
 /// Prints rows whose values have the types of `columns`.
 pub fn values(columns: &[(&str, Type)], rows: &[Vec<Value>], format: Option<Format>) -> Outcome {
-    let fields: Vec<_> = columns.iter().map(|&(name, ty)| Field::new(name, arrow_type(ty), true)).collect();
-    let array = |(index, &(_, ty)): (usize, &(&str, Type))| {
-        let mut builder = ColumnBuilder::new(ty, rows.len());
-        rows.iter().for_each(|row| builder.push(Cell::of(&row[index])));
-        builder.finish()
-    };
-    let arrays = columns.iter().enumerate().map(array).collect::<es2::Result<_>>()?;
-    let batch = RecordBatch::try_new(Arc::new(Schema::new(fields)), arrays)?;
+    let batch = batch_of(schema_of(columns.iter().copied()), rows.iter().map(|row| &row[..]))?;
     let mut printer = Printer::new(batch.schema(), format)?;
     printer.print(&batch)?;
     printer.finish()

@@ -217,7 +217,8 @@ fn fill(plan: &Plan, column: usize, count: usize, first_key: i64) -> Result<Arra
             .map_err(|error| def.locate(error.context("a generated key")))?;
         (first_key..).take(count).for_each(|key| builder.push(Cell::Int(key)));
     } else {
-        (0..count).for_each(|_| builder.push(Cell::of(&def.defaults[column])));
+        let default = def.default_of(column);
+        (0..count).for_each(|_| builder.push(Cell::of(&default)));
     }
     builder.finish()
 }

@@ -217,7 +217,7 @@ impl<'a> Layout<'a> {
         let is_filled = |&column: &usize| {
             sources[column].is_some()
                 || def.stored.field(column).is_nullable()
-                || !def.defaults[column].is_null()
+                || !def.default_of(column).is_null()
                 || def.generates_keys() && def.key == [column]
         };
         if let Some(column) = (0..sources.len()).find(|column| !is_filled(column)) {

@@ -146,7 +146,7 @@ impl<'a> Load<'a> {
                 None if def.key == [column] && def.generates_keys() || !self.layout.request.columns.is_empty() => {
                     vec![]
                 }
-                None => vec![format!("the input lacks it, so it is {}", shown(&def.defaults[column]))],
+                None => vec![format!("the input lacks it, so it is {}", shown(&def.default_of(column)))],
             };
             notices.extend(of_column.iter().map(|notice| format!("table {table}, column {}: {notice}", excerpt(name))));
         }

@@ -66,14 +66,15 @@ impl Store {
         Ok(())
     }
 
-    /// Drops a table, unless its definition has changed since `def`. It reads none of its files.
-    pub fn drop_table(&self, def: &TableDef, gate: &impl Gate) -> Result<()> {
+    /// Drops tables as one, unless a definition has changed since. It reads none of their files.
+    pub fn drop_tables(&self, defs: &[Arc<TableDef>], gate: &impl Gate) -> Result<()> {
         self.check_writable()?;
-        gate.holding(&[def.id], || {
-            let commit = BulkCommit::begin(&self.inner, Caches::FlushedExcept(def.id))?;
-            commit.state().unaltered(def)?;
+        let ids: Vec<_> = defs.iter().map(|def| def.id).collect();
+        gate.holding(&ids, || {
+            let commit = BulkCommit::begin(&self.inner, Caches::FlushedExcept(&ids))?;
+            defs.iter().try_for_each(|def| commit.state().unaltered(def).map(drop))?;
             commit.finish(gate, |state, _| {
-                state.tables.remove(&def.id);
+                state.tables.retain(|id, _| !ids.contains(id));
                 Ok(())
             })
         })
@@ -121,13 +122,13 @@ impl Store {
     }
 }
 
-/// A wider type can change what a condition means: integers divide without a fraction, and 0.1 is another REAL.
+/// Tests new constraints, and old ones too, because a wider type can change what a condition means: integers divide without a fraction, and 0.1 is another REAL.
 fn check_constraints(table: &TableState, next: &Arc<TableDef>) -> Result<()> {
     for ((check, violation), member) in
         next.checks_changed_since(&table.def).flat_map(|it| table.members.iter().map(move |member| (it, member)))
     {
         if !matching(&member.under(next), violation).map_err(|error| next.locate(error))?.is_empty() {
-            return Err(next.locate(err!(Constraint, "with the new type, a row would break CHECK {}", excerpt(check))));
+            return Err(next.locate(err!(Constraint, "a row that it has would break CHECK {}", excerpt(check))));
         }
     }
     Ok(())
@@ -137,7 +138,7 @@ fn check_constraints(table: &TableState, next: &Arc<TableDef>) -> Result<()> {
 fn check_new_columns(table: &TableState, next: &TableDef) -> Result<bool> {
     let lacks_value = |&column: &usize| {
         !next.stored.field(column).is_nullable()
-            && next.defaults[column].is_null()
+            && next.initial[column].is_null()
             && !table.def.field_ids.contains(&next.field_ids[column])
     };
     let Some(column) = (0..next.names.len()).find(lacks_value) else { return Ok(false) };

@@ -195,6 +195,7 @@ impl Store {
     }
 
     fn apply_held(&self, mut changes: Vec<TableChange>, gate: &impl Gate) -> Result<Vec<u64>, Refusal> {
+        gate.validate()?;
         let context = &self.inner.context;
         let has_no_rows = changes.iter().all(|change| change.is_new && change.added.is_empty());
         let commit = BulkCommit::begin(&self.inner, if has_no_rows { Caches::Kept } else { Caches::Flushed })?;

@@ -20,27 +20,31 @@ pub trait Gate {
     fn holding<T>(&self, tables: &[TableId], work: impl FnOnce() -> T) -> T;
     /// A new timestamp that is later than `floor`.
     fn stamp(&self, floor: Timestamp) -> Timestamp;
+    /// Fails if a change of rows must not commit after all. It is asked while the tables are held.
+    fn validate(&self) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// What becomes of the write caches.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Caches {
+pub(crate) enum Caches<'a> {
     /// They stay, because the commit only adds empty tables.
     Kept,
     Flushed,
-    /// Except those of a table that is dropped, whose flush may be what fails.
-    FlushedExcept(TableId),
+    /// Except those of tables that are dropped, whose flush may be what fails.
+    FlushedExcept(&'a [TableId]),
 }
 
 /// A commit under way. The caller holds the tables that it changes, so their segments are all their rows.
 pub(crate) struct BulkCommit<'a> {
     publisher: Publisher<'a>,
-    caches: Caches,
+    caches: Caches<'a>,
 }
 
 impl<'a> BulkCommit<'a> {
     /// Does what it can while other commits go on.
-    pub fn begin(inner: &'a Inner, caches: Caches) -> Result<Self> {
+    pub fn begin(inner: &'a Inner, caches: Caches<'a>) -> Result<Self> {
         let mut publisher = inner.publisher()?;
         match caches {
             Caches::Kept => {}
@@ -67,7 +71,10 @@ impl<'a> BulkCommit<'a> {
         let flushes = has_cached && self.caches != Caches::Kept;
         if flushes {
             (next.log, next.frozen_until) = (log.rotate()?, None);
-            let tables = next.tables.iter_mut().filter(|(id, _)| self.caches != Caches::FlushedExcept(**id));
+            let tables = next
+                .tables
+                .iter_mut()
+                .filter(|(id, _)| !matches!(self.caches, Caches::FlushedExcept(ids) if ids.contains(id)));
             for (_, table) in tables {
                 for cache in table.caches().cloned().collect::<Vec<_>>() {
                     *table =

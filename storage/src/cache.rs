@@ -43,6 +43,13 @@ pub(crate) enum PageKey {
         chunk: usize,
         column: usize,
     },
+    /// One column of a row group, as a version of its table has it, for queries.
+    Packed {
+        segment: FileId,
+        group: u32,
+        column: u32,
+        version: u32,
+    },
     IndexRoot(FileId),
     IndexBlock(FileId, usize),
     /// The one entry that can go stale, and says when it was made.
@@ -92,6 +99,8 @@ pub(crate) struct Caches {
     /// Files whose pieces are cached as pages.
     sources: Cache<FileId, Arc<Source>, RandomState>,
     pages: quick_cache::sync::Cache<PageKey, Page, PageWeight, RandomState>,
+    /// Apart from the pages, so that no query pushes those out.
+    columns: quick_cache::sync::Cache<PageKey, Page, PageWeight, RandomState>,
     /// By a hash of table and key, so that a look-up allocates nothing. The reader compares the key.
     /// Not moka: with a million entries, its pointers cost a get more cache misses than all the rest does.
     rows: quick_cache::sync::Cache<u64, CachedRow, RowWeight, RandomState>,
@@ -141,6 +150,7 @@ impl Caches {
                 .eviction_policy(EvictionPolicy::lru())
                 .build_with_hasher(RandomState::default()),
             pages: page_cache(config.page_cache_bytes),
+            columns: page_cache(config.column_cache_bytes),
             rows: quick_cache::sync::Cache::with(
                 config.row_cache_bytes / USUAL_ROW_BYTES,
                 config.row_cache_bytes as u64,
@@ -161,19 +171,24 @@ impl Caches {
     }
 
     #[inline]
+    fn of(&self, key: PageKey) -> &quick_cache::sync::Cache<PageKey, Page, PageWeight, RandomState> {
+        if let PageKey::Packed { .. } = key { &self.columns } else { &self.pages }
+    }
+
+    #[inline]
     pub fn get<T: Send + Sync + 'static>(&self, key: PageKey) -> Option<Arc<T>> {
-        self.pages.get(&key)?.0.downcast().ok()
+        self.of(key).get(&key)?.0.downcast().ok()
     }
 
     /// This does not count as a use.
     #[inline]
     pub fn has(&self, key: PageKey) -> bool {
-        self.pages.contains_key(&key)
+        self.of(key).contains_key(&key)
     }
 
     pub fn keep<T: Send + Sync + 'static>(&self, key: PageKey, page: T, size_bytes: usize) -> Arc<T> {
         let page = Arc::new(page);
-        self.pages.insert(key, (page.clone(), size_bytes));
+        self.of(key).insert(key, (page.clone(), size_bytes));
         page
     }
 

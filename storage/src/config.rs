@@ -9,9 +9,11 @@ pub struct Config {
     pub row_cache_bytes: usize,
     /// Decoded pages, bloom filters, parts of indexes and statistics.
     pub page_cache_bytes: usize,
+    /// Columns of row groups, packed, for queries.
+    pub column_cache_bytes: usize,
     /// Open segments with their footers and page indexes.
     pub metadata_cache_bytes: usize,
-    /// What an import or a merge may hold.
+    /// What an import or a merge may hold, and what all queries together may.
     pub work_bytes: usize,
     /// Rows in a page, unless they are wide.
     pub page_rows: usize,
@@ -50,8 +52,9 @@ impl Config {
         Self {
             // Capped, because every open replays this much of the log.
             write_cache_bytes: share(12).min(256 << 20),
-            row_cache_bytes: share(12),
-            page_cache_bytes: share(24),
+            row_cache_bytes: share(8),
+            page_cache_bytes: share(16),
+            column_cache_bytes: share(12),
             metadata_cache_bytes: share(10),
             work_bytes: share(30),
             page_rows: 1024,

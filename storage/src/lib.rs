@@ -72,7 +72,7 @@ pub use location::Location;
 pub use log::{Record, Write};
 pub use members::Member;
 pub use read_costs::ReadCosts;
-pub use scan::{Cursor, Feed, Pick, RowRef, Rows, ScanSpec, Source, Work};
+pub use scan::{Cursor, Feed, KeySet, Pick, RowRef, Rows, ScanSpec, Sieve, Source, Work};
 pub use segment::Segment;
 pub use sorter::Sorter;
 pub use state::{Settings, TableState, TableSummary};

@@ -144,14 +144,14 @@ impl Member {
             let cells = segment.written.types.iter().map(|_| input.cell()).collect::<Result<Vec<_>>>()?;
             for (column, &ty) in def.types.iter().enumerate() {
                 let cell = segment.source(column).map(|own| widen_cell(cells[own], segment.written.types[own], ty));
-                tuple::encode(cell.unwrap_or(Cell::of(&def.defaults[column])), &mut mapped);
+                tuple::encode(cell.unwrap_or(Cell::of(&def.initial[column])), &mut mapped);
             }
             *row = mapped;
         }
         let sketch = |column: usize| {
             let mut sketch =
                 segment.source(column).and_then(|own| summary.sketches.get(own).cloned()).unwrap_or_default();
-            segment.source(column).is_none().then(|| sketch.add(Cell::of(&def.defaults[column])));
+            segment.source(column).is_none().then(|| sketch.add(Cell::of(&def.initial[column])));
             sketch
         };
         summary.sketches = (0..def.types.len()).map(sketch).collect();

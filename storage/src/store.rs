@@ -115,6 +115,11 @@ impl Store {
         &self.inner.context.config
     }
 
+    /// Where work that outgrows memory waits, in files without a name.
+    pub fn scratch_folder(&self) -> &std::path::Path {
+        &self.inner.context.env.scratch_folder
+    }
+
     /// Its clock.
     pub fn clock(&self) -> &Arc<dyn Clock> {
         &self.inner.context.env.clock

@@ -41,6 +41,11 @@ impl Snapshot {
         self.timestamp
     }
 
+    /// Whether it is of a time before the latest commit, and so can only be scanned.
+    pub fn is_past(&self) -> bool {
+        self.is_past
+    }
+
     /// The database's settings.
     pub fn settings(&self) -> &Settings {
         &self.state.settings
@@ -284,6 +289,15 @@ impl TableView {
     #[inline]
     pub fn members(&self) -> impl Iterator<Item = (usize, &Member)> {
         self.table.members.iter().enumerate().filter(|(_, member)| member.live_rows() > 0)
+    }
+
+    /// Whether all its rows are in segments whose key ranges are apart. Then no row that a batch of a scan lacks has a
+    /// key between two of the batch's, and meets the condition.
+    pub fn is_in_key_order(&self) -> bool {
+        let mut ranges: Vec<_> =
+            self.members().map(|(_, it)| (&it.segment.meta.min_key, &it.segment.meta.max_key)).collect();
+        ranges.sort_unstable();
+        self.layers.is_empty() && !self.is_past && ranges.windows(2).all(|pair| pair[0].1 < pair[1].0)
     }
 
     /// The segment with a number. Those of the table's history come last.

@@ -252,16 +252,43 @@ impl Interactive {
     /// The table with the writes made so far, for a scan that also goes by `ordered`. All of that counts as read,
     /// whichever path it takes.
     pub fn view(&mut self, def: &Arc<TableDef>, spec: &ScanSpec, ordered: &[usize]) -> Result<TableView> {
+        let view = self.peek(def, spec, ordered)?;
+        self.note_scan(def, spec, ordered);
+        Ok(view)
+    }
+
+    /// The first half of [`Self::view`], for a scan that may be narrowed before it begins, or never begin.
+    pub fn peek(&mut self, def: &Arc<TableDef>, spec: &ScanSpec, ordered: &[usize]) -> Result<TableView> {
         let (touched, snapshot) = self.touch(def);
-        let columns = spec.columns.iter().chain(ordered).copied().collect();
-        let scan = ScanRead { table: def.clone(), predicate: spec.predicate.clone(), columns };
-        touched.note_deferred(snapshot, &scan)?;
-        touched.scans.push(scan);
+        touched.note_deferred(snapshot, &ScanRead::new(def, spec, ordered))?;
+        let view = snapshot.view(def.id)?;
+        Ok(if touched.writes.is_empty() { view } else { view.with_own_writes(touched.overlay()) })
+    }
+
+    /// The second half, which must come before the scan gives a row.
+    pub fn note_scan(&mut self, def: &Arc<TableDef>, spec: &ScanSpec, ordered: &[usize]) {
+        let (touched, _) = self.touch(def);
+        touched.scans.push(ScanRead::new(def, spec, ordered));
         if touched.scans.len() > MOST_NOTED_SCANS {
             touched.note_whole_table();
         }
-        let view = snapshot.view(def.id)?;
-        Ok(if touched.writes.is_empty() { view } else { view.with_own_writes(touched.overlay()) })
+    }
+
+    /// Has all its reads validated, those so far too.
+    pub fn make_serializable(&mut self) {
+        self.isolation = Isolation::Serializable;
+    }
+
+    /// The tables that it has read or written.
+    pub fn tables(&self) -> Vec<TableId> {
+        self.tables.keys().copied().collect()
+    }
+
+    /// Fails with a conflict if what it has read is not so at `later`. It is for a transaction whose writes bypass it.
+    pub fn validate(&self, later: &Snapshot) -> Result<()> {
+        debug_assert!(self.tables.values().all(|touched| touched.keys_read.is_empty() && touched.writes.is_empty()));
+        let scans = self.tables.values().flat_map(|touched| touched.scans.clone()).collect();
+        ScanReads { basis: self.snapshot.clone(), scans, planner: self.planner.clone() }.advance(later)
     }
 
     /// The keys of the rows that meet a condition, or `None` if they take more than `most_bytes`.

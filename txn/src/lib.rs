@@ -25,5 +25,5 @@ mod validation;
 
 pub use interactive::{Interactive, Isolation, Planner};
 pub use ltm::{AsOf, Leader, Ltm, Ticket, Vote};
-pub use one_shot::{Action, Condition, OneShot, Op, Outcome, check_row};
+pub use one_shot::{Action, Condition, OneShot, Op, Outcome, check_row, too_large};
 pub use update::Update;

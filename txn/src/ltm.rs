@@ -35,6 +35,28 @@ pub enum AsOf {
     Time(SystemTime),
 }
 
+impl std::str::FromStr for AsOf {
+    type Err = Error;
+
+    /// Reads an epoch, or a time in ISO 8601, which is in UTC unless it has a zone.
+    fn from_str(text: &str) -> Result<Self> {
+        if let Ok(epoch) = text.parse() {
+            return Ok(Self::Epoch(epoch));
+        }
+        // Clocks print nanoseconds, and commits are stamped to the microsecond.
+        let text = match text.split_once(['.', ',']) {
+            Some((seconds, rest)) => {
+                let (fraction, zone) = rest.split_at(rest.bytes().take_while(u8::is_ascii_digit).count());
+                format!("{seconds}.{fraction:.6}{zone}")
+            }
+            None => text.into(),
+        };
+        let (micros, _) = es2_types::time::parse_timestamp(text.as_bytes())
+            .ok_or_else(|| err!(InvalidInput, "expected an epoch, or a time such as 2026-05-31T14:30:00Z"))?;
+        Ok(Self::Time(SystemTime::UNIX_EPOCH + Duration::from_micros(micros.max(0) as u64)))
+    }
+}
+
 /// Who runs a commit when no group is under way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Leader {
@@ -80,7 +102,9 @@ struct Queue {
 
 impl Queue {
     fn may_run(&self, queued: &Queued) -> bool {
-        self.held.is_empty() || !queued.commit.written_tables().any(|table| self.held.contains(&table))
+        self.held.is_empty()
+            || queued.commit.is_holder
+            || !queued.commit.written_tables().any(|table| self.held.contains(&table))
     }
 
     fn has_work(&self) -> bool {

@@ -61,6 +61,8 @@ pub struct OneShot {
     size_bytes: usize,
     pub(crate) scans: Option<Box<ScanReads>>,
     restarts: u8,
+    /// Its caller holds the tables that it writes, so it does not wait for them.
+    pub is_holder: bool,
 }
 
 /// What a one-shot found.
@@ -75,7 +77,8 @@ pub struct Outcome {
 /// The rows written by transactions that have run and are not yet durable.
 pub(crate) type Pending = HashMap<(TableId, KeyBytes), Option<Tuple>>;
 
-pub(crate) fn too_large() -> Error {
+/// The error for a transaction that writes too much.
+pub fn too_large() -> Error {
     err!(
         InvalidInput,
         "a transaction may write {} MiB at most; split it, or use an import",

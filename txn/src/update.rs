@@ -3,7 +3,8 @@ use std::collections::BTreeSet;
 use es2_catalog::TableDef;
 use es2_storage::{Tuple, tuples_to_columns};
 use es2_types::cell::Cell;
-use es2_types::expr::Formula;
+use es2_types::coerce::coerce;
+use es2_types::expr::{Conversion, Formula};
 use es2_types::tuple::{self, Decoder};
 use es2_types::{Error, Expr, Result, err, excerpt};
 
@@ -22,6 +23,11 @@ fn in_column(def: &TableDef, column: usize, error: Error) -> Error {
 impl Update {
     /// Binds assignments to a table.
     pub fn bind(def: &TableDef, assignments: &[(String, Expr)]) -> Result<Self> {
+        Self::bind_with(def, assignments, coerce)
+    }
+
+    /// The same, with another way for values to get their columns' types.
+    pub fn bind_with(def: &TableDef, assignments: &[(String, Expr)], conversion: Conversion) -> Result<Self> {
         let mut bound: Vec<(usize, Formula)> = Vec::with_capacity(assignments.len());
         for (name, expr) in assignments {
             let column = def.column(name)?;
@@ -30,7 +36,7 @@ impl Update {
             } else if bound.iter().any(|(set, _)| *set == column) {
                 Err(err!(InvalidInput, "it is set twice"))
             } else {
-                Formula::bind(expr, def.schema.columns(), def.types[column])
+                Formula::bind(expr, def.schema.columns(), def.types[column], conversion)
             };
             bound.push((column, formula.map_err(|error| in_column(def, column, error))?));
         }

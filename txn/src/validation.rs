@@ -50,6 +50,11 @@ pub(crate) struct ScanRead {
 }
 
 impl ScanRead {
+    pub fn new(def: &Arc<TableDef>, spec: &ScanSpec, ordered: &[usize]) -> Self {
+        let columns = spec.columns.iter().chain(ordered).copied().collect();
+        Self { table: def.clone(), predicate: spec.predicate.clone(), columns }
+    }
+
     pub fn key_range(&self) -> KeyRange {
         self.predicate.as_ref().map(|predicate| predicate.key_range(&self.table.key)).unwrap_or_default()
     }

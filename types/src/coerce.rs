@@ -1,7 +1,7 @@
 //! Converting a value or a piece of text to a column's type, without losing anything.
 
 use crate::cell::Cell;
-use crate::number::{Number, fits, rescale};
+use crate::number::{Number, fits, power_of_ten, rescale};
 use crate::time::{DAY_MICROS, DAYS, parse_date, parse_timestamp};
 use crate::{Decimal, Error, Result, Type, Value, err, excerpt};
 
@@ -12,6 +12,37 @@ pub fn coerce(value: Value, ty: Type) -> Result<Value> {
         (Value::Binary(_), Type::Binary) => Ok(value),
         _ => convert(&value, ty).ok_or_else(|| mismatch(&value, ty)),
     }
+}
+
+/// What SQL does to a value that it writes: [`coerce`], except that numbers round half away from zero, a timestamp
+/// gives a date its day, 0 and 1 are booleans, and anything but bytes can be text.
+pub fn assign(value: Value, ty: Type) -> Result<Value> {
+    let assigned = match (&value, ty) {
+        (Value::Null, _) | (Value::BigInt(_), Type::BigInt) | (Value::Text(_), Type::Text) => return Ok(value),
+        (Value::Binary(_), _) => return coerce(value, ty),
+        (_, Type::Text) => Some(value.to_string().into()),
+        // Only PostgreSQL's own prefix marks hex digits.
+        (Value::Text(text), Type::Binary) if !text.starts_with("\\x") => Some(text.as_bytes().into()),
+        (Value::Timestamp(micros) | Value::TimestampTz(micros), Type::Date) => {
+            instant(micros - micros.rem_euclid(DAY_MICROS), ty).map(|day| day.to_value(ty))
+        }
+        (Value::TimestampTz(micros), Type::Timestamp) => convert(&Value::Timestamp(*micros), ty),
+        (_, Type::Boolean) if matches!(value.as_i64(), Some(0 | 1)) => Some((value.as_i64() == Some(1)).into()),
+        (Value::Text(_), Type::Decimal { .. }) | (Value::Real(_) | Value::Double(_) | Value::Decimal(_), _) => {
+            convert(&value, ty).or_else(|| rounded(&value, ty))
+        }
+        _ => convert(&value, ty),
+    };
+    assigned.ok_or_else(|| mismatch(&value, ty))
+}
+
+fn rounded(value: &Value, ty: Type) -> Option<Value> {
+    let Number { mantissa, scale, .. } = Number::parse(value.to_string().trim_ascii().as_bytes())?;
+    let wanted = if let Type::Decimal { scale, .. } = ty { scale.into() } else { 0 };
+    let units = power_of_ten(u32::try_from(scale.checked_sub(wanted)?).ok()?).map_or(0, |unit| {
+        mantissa / unit + if (mantissa % unit).abs() >= (unit + 1) / 2 { mantissa.signum() } else { 0 }
+    });
+    exact(units, wanted, ty).map(|cell| cell.to_value(ty))
 }
 
 /// The error for a value that does not fit `ty`, with what would.
@@ -175,6 +206,24 @@ mod tests {
             (Value::from("2024-05-31 00:00"), Type::Date, "2024-05-31"),
         ] {
             assert_eq!(coerce(value, ty).unwrap().to_string(), expected);
+        }
+    }
+
+    #[test]
+    fn an_assignment_rounds_but_never_wraps() {
+        for (value, ty, expected) in [
+            (Value::from(1.005), MONEY, Some("1.01")),
+            (Value::from("-1.004"), MONEY, Some("-1.00")),
+            (Value::from(-2.5), Type::BigInt, Some("-3")),
+            (Value::from(1e-300), MONEY, Some("0.00")),
+            (Value::Timestamp(-1), Type::Date, Some("1969-12-31")),
+            (Value::from(9999.995), MONEY, None),
+            (Value::from(32767.5), Type::SmallInt, None),
+            (Value::from(1e300), Type::BigInt, None),
+            (Value::from("2.5"), Type::BigInt, None),
+            (Value::from(2), Type::Boolean, None),
+        ] {
+            assert_eq!(assign(value, ty).ok().map(|it| it.to_string()).as_deref(), expected);
         }
     }
 

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, BinaryArray, BooleanArray, NullBufferBuilder, PrimitiveArray, StringArray,
+    Array, ArrayRef, AsArray, BinaryArray, BooleanArray, NullBufferBuilder, PrimitiveArray, RecordBatch, StringArray,
 };
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, OffsetBuffer};
 use arrow::datatypes::{
-    ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int16Type, Int32Type,
-    Int64Type, TimeUnit, TimestampMicrosecondType,
+    ArrowPrimitiveType, DataType, Date32Type, Decimal128Type, Field, FieldRef, Float32Type, Float64Type, Int16Type,
+    Int32Type, Int64Type, Schema, SchemaRef, TimeUnit, TimestampMicrosecondType,
 };
 
 use crate::cell::Cell;
 use crate::data_type::PLAIN_TYPES;
-use crate::{Result, Type, err};
+use crate::{Result, Type, Value, err};
 
 /// The Arrow type that scans give, and segments store, for a logical type.
 pub fn arrow_type(ty: Type) -> DataType {
@@ -241,4 +241,23 @@ fn array<T: ArrowPrimitiveType>(values: Vec<T::Native>, nulls: Option<NullBuffer
 pub fn size_bytes(columns: &[ArrayRef]) -> usize {
     let size = |column: &ArrayRef| ColumnView::new(column).map_or(0, |view| view.size_bytes(0..column.len()));
     columns.iter().map(size).sum()
+}
+
+/// The schema of a result, whose columns may all hold NULL.
+pub fn schema_of<'a>(columns: impl Iterator<Item = (&'a str, Type)>) -> SchemaRef {
+    Arc::new(Schema::new(columns.map(|(name, ty)| Field::new(name, arrow_type(ty), true)).collect::<Vec<_>>()))
+}
+
+/// Rows as a batch. Their values must have the schema's types.
+pub fn batch_of<'a>(
+    schema: SchemaRef,
+    rows: impl ExactSizeIterator<Item = &'a [Value]> + Clone,
+) -> Result<RecordBatch> {
+    let array = |(index, field): (usize, &FieldRef)| {
+        let mut builder = ColumnBuilder::new(logical_type(field.data_type())?, rows.len());
+        rows.clone().for_each(|row| builder.push(Cell::of(&row[index])));
+        builder.finish()
+    };
+    let arrays = schema.fields().iter().enumerate().map(array).collect::<Result<_>>()?;
+    Ok(RecordBatch::try_new(schema, arrays)?)
 }

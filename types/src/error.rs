@@ -28,12 +28,13 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: Box<str>,
+    position: Option<(u32, u32)>,
 }
 
 impl Error {
     /// Makes an error of the given kind.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into().into() }
+        Self { kind, message: message.into().into(), position: None }
     }
 
     /// What the caller should do next.
@@ -44,12 +45,26 @@ impl Error {
     /// Puts the place where the error happened in front of its message.
     #[must_use]
     pub fn context(self, place: impl fmt::Display) -> Self {
-        Self::new(self.kind, format!("{place}: {}", self.message))
+        Self { message: format!("{place}: {}", self.message).into(), ..self }
+    }
+
+    /// The line and the column, from 1 and in characters, of the fault in a SQL statement.
+    pub fn position(&self) -> Option<(u32, u32)> {
+        self.position
+    }
+
+    /// Gives it a [`Self::position`], in place of any that it had.
+    #[must_use]
+    pub fn at(self, line: u32, column: u32) -> Self {
+        Self { position: Some((line, column)), ..self }
     }
 }
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some((line, column)) = self.position {
+            write!(f, "line {line}, column {column}: ")?;
+        }
         f.write_str(&self.message)
     }
 }

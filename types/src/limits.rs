@@ -28,3 +28,13 @@ pub const EXPR_DEPTH: usize = 64;
 pub const CONDITION_BYTES: usize = 1 << 20;
 /// Operators in a condition written in SQL.
 pub const CONDITION_OPERATORS: usize = 4096;
+/// Length of a SQL statement.
+pub const STATEMENT_BYTES: usize = 64 << 20;
+/// Depth of a statement's tree, in which a chain of ANDs or ORs is balanced.
+pub const STATEMENT_DEPTH: usize = 256;
+/// Operators and keywords in one expression of a statement.
+pub const STATEMENT_OPERATORS: usize = 8192;
+/// Tables that a statement reads, counting each mention, and those in a WITH query at each use of it.
+pub const STATEMENT_TABLES: usize = 256;
+/// Parameters of a statement.
+pub const PARAMETERS: usize = 65_535;

@@ -1,5 +1,5 @@
 use crate::partitioning::owned;
-use crate::{Index, Partitioning, Type, Value};
+use crate::{ForeignKey, Index, Partitioning, Type, Value};
 
 /// One column of a table.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,6 +37,9 @@ pub struct Schema {
     partitioning: Partitioning,
     groups: Vec<Vec<String>>,
     indexes: Vec<Index>,
+    stamped: Vec<String>,
+    foreign_keys: Vec<ForeignKey>,
+    replicated: bool,
 }
 
 impl Schema {
@@ -78,6 +81,27 @@ impl Schema {
     #[must_use]
     pub fn default_value(mut self, column: impl Into<String>, value: impl Into<Value>) -> Self {
         self.defaults.push((column.into(), value.into()));
+        self
+    }
+
+    /// Gives a date or a timestamp column the present time, in UTC, in a row that leaves it out.
+    #[must_use]
+    pub fn default_now(mut self, column: impl Into<String>) -> Self {
+        self.stamped.push(column.into());
+        self
+    }
+
+    /// Records a foreign key. It is not enforced.
+    #[must_use]
+    pub fn foreign_key(mut self, foreign_key: ForeignKey) -> Self {
+        self.foreign_keys.push(foreign_key);
+        self
+    }
+
+    /// Records whether a cluster is to keep a copy of the table on every node. One node has the only copy anyway.
+    #[must_use]
+    pub fn replicated(mut self, replicated: bool) -> Self {
+        self.replicated = replicated;
         self
     }
 
@@ -133,6 +157,21 @@ impl Schema {
     /// The columns that have a default, each with its value.
     pub fn defaults(&self) -> impl Iterator<Item = (&str, &Value)> {
         self.defaults.iter().map(|(column, value)| (column.as_str(), value))
+    }
+
+    /// The columns whose default is the present time.
+    pub fn defaults_now(&self) -> &[String] {
+        &self.stamped
+    }
+
+    /// The foreign keys.
+    pub fn foreign_keys(&self) -> &[ForeignKey] {
+        &self.foreign_keys
+    }
+
+    /// Whether every node is to have a copy.
+    pub fn is_replicated(&self) -> bool {
+        self.replicated
     }
 
     /// The CHECK conditions.

@@ -23,6 +23,8 @@ const FOOTER_NS: f64 = 40.0;
 const ENTRY_NS: f64 = 4.5;
 const POINT_NS: f64 = 9.0;
 const ENTRY_LOAD_NS: f64 = 25.0;
+/// The entries in a leaf of a kd index.
+const KD_LEAF: f64 = 256.0;
 /// The same for each byte of a bitmap.
 const BITMAP_NS: f64 = 0.5;
 const BITMAP_LOAD_NS: f64 = 0.5;
@@ -181,7 +183,12 @@ impl<'a> Weighing<'a> {
         let extent = match is_wide && !file.is_open() {
             true => Extent {
                 leaves: 1,
-                stretches: 1,
+                // A box cuts through a kd index's order about once for each leaf along one of its sides.
+                stretches: if query.index.kind == IndexKind::Kd {
+                    (share * self.rows / KD_LEAF).sqrt() as usize + 1
+                } else {
+                    1
+                },
                 entries: (share * self.rows) as usize,
                 expected: share * self.rows,
                 size_bytes: (share * file.size_bytes() as f64) as u64,

@@ -20,6 +20,8 @@ mod races;
 mod resources;
 mod rig;
 mod shared_store;
+#[cfg(feature = "sql")]
+mod sql;
 mod stores;
 mod unique;
 

@@ -30,10 +30,7 @@ pub fn tiny_config() -> Config {
 
 pub fn open_in(env: Environment, config: Config, mode: Mode) -> Result<Db> {
     let (database, importer) = (Database::open(env, config, mode)?, Importer::new(std::env::temp_dir()));
-    Ok(Db(crate::Db {
-        shared: Arc::new(Shared { database, importer, location: "test".into() }),
-        runner: Runner::Inline,
-    }))
+    Ok(Db(crate::Db { shared: Shared::new(database, importer, "test".into()), runner: Runner::Inline }))
 }
 
 /// Where the tables' files are.

@@ -9,6 +9,8 @@ mod import;
 mod indexes;
 mod rows;
 mod scans;
+#[cfg(feature = "sql")]
+mod sql;
 
 use es2::blocking::Db;
 use es2::{ALL, Error, Result, Row};

@@ -1,6 +1,7 @@
 //! The binary, as a shell would use it.
 #![allow(clippy::unwrap_used)]
 
+mod sql;
 mod stores;
 
 use std::io::{Read, Write};

@@ -2,9 +2,12 @@
 //! write caches without theirs.
 
 mod chosen;
+mod packed;
 mod partitions;
 mod read_ahead;
 mod segment_rows;
+mod sieve;
+mod sifter;
 mod write_cache_rows;
 
 use std::collections::{HashMap, VecDeque};
@@ -22,6 +25,8 @@ use roaring::RoaringBitmap;
 pub use chosen::{Feed, Pick, RowRef, Source};
 use partitions::Only;
 pub(crate) use segment_rows::{SegmentRows, Step};
+pub use sieve::{KeySet, Sieve};
+use sifter::Sifter;
 
 use crate::files::FileId;
 use crate::segment::Times;
@@ -116,6 +121,8 @@ pub struct Cursor {
     view: TableView,
     spec: Arc<ScanSpec>,
     only: Option<Only>,
+    /// Is there if a query reads it.
+    sifter: Option<Arc<Sifter>>,
     morsels: VecDeque<Morsel>,
 }
 
@@ -185,7 +192,7 @@ impl TableView {
             })
         };
         let morsels = plan.into_iter().map(morsel).collect::<Result<_>>()?;
-        Ok(Cursor { view: self, spec: Arc::new(spec), only: None, morsels })
+        Ok(Cursor { view: self, spec: Arc::new(spec), only: None, sifter: None, morsels })
     }
 
     fn time(&self) -> Timestamp {
@@ -237,8 +244,12 @@ impl Cursor {
                 },
                 None => self.step(&self.spec.clone())?,
             };
-            if rows.0 > 0 {
-                return Ok(Some(rows));
+            match rows {
+                (0, _) => {}
+                (count, columns) if self.sifter.is_some() => {
+                    return Ok(Some((count, columns.iter().map(packed::as_view).collect::<Result<_>>()?)));
+                }
+                rows => return Ok(Some(rows)),
             }
         }
         Ok(None)
@@ -249,6 +260,7 @@ impl Cursor {
         let (view, mut morsels) = (&self.view, self.morsels.iter_mut());
         let step = match morsels.next() {
             Some(Morsel::Segment(segment)) => {
+                segment.sifter.clone_from(&self.sifter);
                 let step = segment.next(&view.layers, spec)?;
                 let is_dense = segment.is_dense || spec.predicate.is_none();
                 for next in morsels.take(segment.spare_fetches()) {
@@ -306,9 +318,43 @@ impl Cursor {
                 (wanted, rows_left) = (wanted.saturating_sub(taken.rows()), rows_left - taken.rows());
                 morsels.push_back(taken);
             }
-            Self { view: self.view.clone(), spec: self.spec.clone(), only: self.only.clone(), morsels }
+            self.with(morsels)
         };
         (1..=count.max(1)).rev().map(part).collect()
+    }
+
+    fn with(&self, morsels: VecDeque<Morsel>) -> Self {
+        let (only, sifter) = (self.only.clone(), self.sifter.clone());
+        Self { view: self.view.clone(), spec: self.spec.clone(), only, sifter, morsels }
+    }
+
+    /// Has it read through the cache of packed columns, and give text as Arrow's views. It may leave out rows that a
+    /// sieve lacks.
+    #[must_use]
+    pub fn for_query(self, sieves: Vec<Sieve>) -> Self {
+        Self { sifter: Some(Arc::new(Sifter::new(self.view.def(), &self.spec, sieves))), ..self }
+    }
+
+    /// Divides what is left into pieces of a few row groups.
+    pub fn pieces(mut self) -> Vec<Self> {
+        let config = self.view.config();
+        let (size, threads, mut pieces) = (2 * config.row_group_rows, config.threads, Vec::new());
+        // A piece fetches ahead only within itself.
+        if self.view.is_remote() {
+            return self.split(threads);
+        }
+        while let Some(next) = self.morsels.front_mut() {
+            let front = if next.rows() > size { next.split_front(size) } else { None };
+            let piece = front.or_else(|| self.morsels.pop_front());
+            pieces.push(self.with(piece.into_iter().collect()));
+        }
+        pieces
+    }
+
+    /// Whether its rows are sure to come in the order of their keys.
+    pub fn is_in_key_order(&self) -> bool {
+        self.morsels.len() == 1
+            && matches!(&self.morsels[0], Morsel::Segment(it) if it.segment.meta.times != Times::BeginAndEnd)
     }
 }
 

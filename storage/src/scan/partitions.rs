@@ -70,12 +70,8 @@ impl Cursor {
             };
             partitions.filter(|&it| wanted[it]).for_each(|partition| parts[partition].push_back(morsel.clone()));
         }
-        let part = |(partition, morsels)| Self {
-            view: self.view.clone(),
-            spec: self.spec.clone(),
-            only: Some(Only { partition, spec: spec.clone() }),
-            morsels,
-        };
+        let part =
+            |(partition, morsels)| Self { only: Some(Only { partition, spec: spec.clone() }), ..self.with(morsels) };
         parts.into_iter().enumerate().map(part).collect()
     }
 

@@ -12,6 +12,7 @@ use es2_types::expr::Predicate;
 use roaring::RoaringBitmap;
 
 use super::read_ahead::ReadAhead;
+use super::sifter::{Sifted, Sifter};
 use super::{ScanSpec, keep, not_hidden, push_range};
 use crate::members::Member;
 use crate::segment::{SegmentReader, Times};
@@ -39,6 +40,9 @@ pub(crate) struct SegmentRows {
     ahead: ReadAhead,
     /// Whether the last step needed the columns that the condition does not test, from most of its pages.
     pub(super) is_dense: bool,
+    /// Is there if a query reads it. Its steps then have no positions.
+    pub(super) sifter: Option<Arc<Sifter>>,
+    sifted: Option<Sifted>,
 }
 
 /// The outcome of one step.
@@ -82,6 +86,8 @@ impl SegmentRows {
             is_exact: false,
             ahead,
             is_dense: false,
+            sifter: None,
+            sifted: None,
         }
     }
 
@@ -129,6 +135,10 @@ impl SegmentRows {
 
     /// The next step, which may have no row; `None` at the end. Every call must have the same `spec`.
     pub fn next(&mut self, layers: &[Layer], spec: &ScanSpec) -> Result<Option<Step>> {
+        match self.sifted.as_mut().map(Sifted::next).transpose()?.flatten() {
+            Some(step) => return Ok(Some(step)),
+            None => self.sifted = None,
+        }
         if let Some(only) = &self.only {
             self.rows.start = only.range(self.rows.start..).next().unwrap_or(u32::MAX).min(self.rows.end);
         }
@@ -182,6 +192,11 @@ impl SegmentRows {
         if let Some(time) = self.time.filter(|_| !ranges.is_empty()) {
             mask = &mask & &existed_at(reader, &ranges, time)?;
         }
+        if let Some(sifter) = self.sifter.as_ref().filter(|it| it.serves(reader, &ranges, spec)) {
+            let sifted = sifter.sift(reader, &ranges, &mask, spec)?;
+            (self.is_dense, self.sifted) = (sifted.is_dense, Some(sifted));
+            return Ok(Some(Step::default()));
+        }
         let tested = spec.tested();
         let tested_columns = reader.read(&ranges, tested)?;
         if let Some(predicate) = spec.predicate.as_ref().filter(|_| !ranges.is_empty()) {
@@ -223,7 +238,7 @@ pub(super) fn pages_to_read(
 }
 
 /// The parts of `ranges` on pages that have a row set in `mask`, and the mask of those parts.
-fn pages_with_a_match(
+pub(super) fn pages_with_a_match(
     reader: &SegmentReader,
     ranges: &[Range<u32>],
     mask: &BooleanBuffer,

@@ -124,7 +124,7 @@ impl Segment {
         for column in 0..def.types.len() {
             let cell = match self.source(column) {
                 _ if !def.groups.holds(wanted, column) => Cell::Null,
-                None => Cell::of(&def.defaults[column]),
+                None => Cell::of(&def.initial[column]),
                 Some(own) => {
                     let slot =
                         self.written.groups.of_column[own].map_or(0, |group| groups.partition_point(|&it| it < group));

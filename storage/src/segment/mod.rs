@@ -146,7 +146,7 @@ impl Segment {
             let sources: Vec<Option<usize>> = def.field_ids.iter().map(|id| own.get(id).copied()).collect();
             let statistics = sources.iter().enumerate().map(|(column, source)| match *source {
                 Some(own) => meta.statistics[own].widened(written.types[own], def.types[column]),
-                None => ColumnStatistics::of_constant(Cell::of(&def.defaults[column]), meta.rows.into()),
+                None => ColumnStatistics::of_constant(Cell::of(&def.initial[column]), meta.rows.into()),
             });
             Mapping { statistics: statistics.collect(), sources }
         });

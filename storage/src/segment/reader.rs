@@ -58,7 +58,7 @@ impl Segment {
     fn adapt(&self, column: usize, written: Option<ArrayRef>, rows: usize) -> Result<ArrayRef> {
         let ty = self.def.types[column];
         let mut builder =
-            match (written.zip(self.source(column).map(|own| self.written.types[own])), &self.def.defaults[column]) {
+            match (written.zip(self.source(column).map(|own| self.written.types[own])), &self.def.initial[column]) {
                 (Some((array, from)), _) if from == ty => return Ok(array),
                 (Some((array, from)), _) if keeps_cells(from, ty) => return Ok(cast(&array, &arrow_type(ty))?),
                 (Some((array, from)), _) => {
@@ -69,7 +69,7 @@ impl Segment {
                 (None, default) if default.is_null() => return Ok(new_null_array(&arrow_type(ty), rows)),
                 (None, _) => ColumnBuilder::new(ty, rows),
             };
-        (0..rows).for_each(|_| builder.push(Cell::of(&self.def.defaults[column])));
+        (0..rows).for_each(|_| builder.push(Cell::of(&self.def.initial[column])));
         builder.finish()
     }
 }

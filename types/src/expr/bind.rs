@@ -6,7 +6,7 @@ use std::cmp::Ordering;
 use arrow::array::new_empty_array;
 use arrow::datatypes::DataType;
 
-use super::bound::{Bound, Formula, LazyArray, Predicate};
+use super::bound::{Bound, Conversion, Formula, LazyArray, Predicate};
 use super::{Arithmetic, Comparison, Expr, Node, Op, eval, parse};
 use crate::cell::Cell;
 use crate::coerce::{coerce, convert, is_float, is_integer, is_number, shown};
@@ -25,14 +25,14 @@ impl Predicate {
 
 impl Formula {
     /// Binds `expr` to a table's columns, for a column of type `target`.
-    pub fn bind(expr: &Expr, table: &[Column], target: Type) -> Result<Self> {
+    pub fn bind(expr: &Expr, table: &[Column], target: Type, conversion: Conversion) -> Result<Self> {
         let mut binder = Binder { table, columns: Vec::new() };
         let (root, ty) = match binder.bind(expr)? {
-            constant @ Operand::Constant(_) => (constant.cast(target)?, target),
+            Operand::Constant(value) => (Operand::Constant(conversion(value, target)?).cast(target)?, target),
             Operand::Typed(root, ty) if wider(ty, target).is_some() => (root, ty),
             other => return Err(err!(InvalidInput, "{} does not fit {target}", other.describe())),
         };
-        Ok(Self { root, columns: binder.columns, ty, target })
+        Ok(Self { root, columns: binder.columns, ty, target, conversion })
     }
 }
 

@@ -24,7 +24,11 @@ pub struct Formula {
     pub(super) columns: Vec<usize>,
     pub(super) ty: Type,
     pub(super) target: Type,
+    pub(super) conversion: Conversion,
 }
+
+/// How a value gets a column's type: [`coerce`](crate::coerce::coerce), or [`assign`](crate::coerce::assign).
+pub type Conversion = fn(Value, Type) -> crate::Result<Value>;
 
 /// A constant as an array of one. It is made when first wanted, because a read through an index may never test a row.
 #[derive(Clone, Debug)]
@@ -72,6 +76,55 @@ impl Predicate {
     /// The table's columns that the condition reads, in the order in which it wants them.
     pub fn columns(&self) -> &[usize] {
         &self.columns
+    }
+}
+
+impl Predicate {
+    /// Conditions that all hold where this one does, and that may be tested in any order.
+    pub fn parts(&self) -> Vec<Self> {
+        fn gather(node: Bound, parts: &mut Vec<Bound>) {
+            match node {
+                Bound::And(nodes) => nodes.into_iter().for_each(|node| gather(node, parts)),
+                other => parts.push(other),
+            }
+        }
+        let (mut root, mut can_fail, mut parts) = (self.root.clone(), false, Vec::new());
+        // One operand may be there to keep another from failing.
+        root.visit(&mut |node| can_fail |= matches!(node, Bound::Arithmetic(..) | Bound::Abs(_)));
+        if can_fail {
+            parts.push(root)
+        } else {
+            gather(root, &mut parts)
+        }
+        let part = |mut root: Bound| {
+            let mut columns = Vec::new();
+            root.visit(&mut |node| {
+                if let Bound::Column(slot) = node {
+                    let column = self.columns[*slot];
+                    *slot = columns.iter().position(|&own| own == column).unwrap_or(columns.len());
+                    columns.extend((*slot == columns.len()).then_some(column));
+                }
+            });
+            Self { root, columns }
+        };
+        parts.into_iter().map(part).collect()
+    }
+}
+
+impl Bound {
+    fn visit(&mut self, each: &mut impl FnMut(&mut Self)) {
+        each(self);
+        match self {
+            Self::Column(_) | Self::Literal(..) => {}
+            Self::Cast(node, _) | Self::Not(node) | Self::IsNull(node) | Self::In(node, _) => node.visit(each),
+            Self::Lower(node) | Self::Upper(node) | Self::Length(node) | Self::Abs(node) => node.visit(each),
+            Self::Compare(_, a, b) | Self::Arithmetic(_, a, b) | Self::Like { text: a, pattern: b, .. } => {
+                [a, b].into_iter().for_each(|node| node.visit(each));
+            }
+            Self::And(nodes) | Self::Or(nodes) | Self::Coalesce(nodes) => {
+                nodes.iter_mut().for_each(|node| node.visit(each));
+            }
+        }
     }
 }
 

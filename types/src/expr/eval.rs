@@ -18,7 +18,7 @@ use arrow::error::ArrowError;
 use super::bound::{Bound, Formula, Predicate};
 use super::{Arithmetic, Comparison};
 use crate::cell::{Cell, canonical};
-use crate::coerce::coerce;
+
 use crate::column::ColumnView;
 use crate::{Result, Value, err};
 
@@ -33,7 +33,7 @@ impl Formula {
     /// Its value for one row, in the type of its target. `columns` follow [`Self::columns`].
     pub fn evaluate(&self, columns: &[ArrayRef]) -> Result<Value> {
         let result = evaluate(&self.root, columns, &BooleanBuffer::new_set(1))?;
-        coerce(ColumnView::new(&result)?.cell(0).to_value(self.ty), self.target)
+        (self.conversion)(ColumnView::new(&result)?.cell(0).to_value(self.ty), self.target)
     }
 }
 
@@ -86,8 +86,14 @@ fn evaluate(node: &Bound, columns: &[ArrayRef], wanted: &BooleanBuffer) -> Resul
             Arc::new(BooleanArray::new(found, array.nulls().cloned()))
         }
         Bound::Like { text, pattern, ignore_case } => {
-            let like = if *ignore_case { comparison::ilike } else { comparison::like };
-            Arc::new(like(&inner(text)?, &*datum(pattern, |array| array)?)?)
+            let (like, text) = (if *ignore_case { comparison::ilike } else { comparison::like }, inner(text)?);
+            let found = match &**pattern {
+                Bound::Literal(Value::Text(pattern), _) if !ignore_case => {
+                    super::like::search(text.as_string(), pattern)
+                }
+                _ => None,
+            };
+            Arc::new(if let Some(found) = found { found } else { like(&text, &*datum(pattern, |array| array)?)? })
         }
         Bound::Lower(node) => map_text::<StringArray, _>(&inner(node)?, str::to_lowercase),
         Bound::Upper(node) => map_text::<StringArray, _>(&inner(node)?, str::to_uppercase),

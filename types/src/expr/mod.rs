@@ -4,6 +4,7 @@
 mod bind;
 mod bound;
 mod eval;
+mod like;
 mod parse;
 mod prune;
 mod rename;
@@ -11,7 +12,8 @@ mod terms;
 #[cfg(test)]
 mod tests;
 
-pub use bound::{Formula, Predicate};
+pub use bound::{Conversion, Formula, Predicate};
+pub use parse::{Leaves, from_sql, sql_constant};
 pub use prune::Zone;
 pub use rename::rename_column;
 pub use terms::{Mark, Span, Spans, Term, Within};
@@ -176,6 +178,11 @@ impl Expr {
     pub fn like(self, pattern: impl Into<Expr>) -> Self {
         Self::call(Op::Like, vec![self, pattern.into()])
     }
+}
+
+/// The column of just this name, in this letter case.
+pub fn exact_column(name: impl Into<String>) -> Expr {
+    Expr { node: Node::Column { name: name.into(), quoted: true }, depth: 0 }
 }
 
 impl std::ops::Not for Expr {

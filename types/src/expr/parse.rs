@@ -38,7 +38,25 @@ impl FromStr for Expr {
             Parser::new(&dialect).with_recursion_limit(limits::EXPR_DEPTH).with_tokens_with_locations(tokens);
         let tree = parser.parse_expr().map_err(malformed)?;
         parser.expect_token(&Token::EOF).map_err(malformed)?;
-        translate(&tree, 0)
+        from_sql(&tree, &|_| None)
+    }
+}
+
+/// Gives the meaning of the nodes that only its caller knows, such as parameters; `None` for the others.
+pub type Leaves<'a> = &'a dyn Fn(&ast::Expr) -> Option<Result<Expr>>;
+
+/// Translates what the parser gave.
+pub fn from_sql(tree: &ast::Expr, leaves: Leaves<'_>) -> Result<Expr> {
+    translate(tree, 0, leaves)
+}
+
+/// The value of a constant, if the tree is just one.
+pub fn sql_constant(tree: &ast::Expr) -> Option<Value> {
+    use ast::Expr as Sql;
+    let is_candidate = matches!(tree, Sql::Value(_) | Sql::TypedString(_) | Sql::Cast { .. } | Sql::UnaryOp { .. });
+    match is_candidate.then(|| from_sql(tree, &|_| None))?.ok()?.node {
+        Node::Literal(value) => Some(value),
+        _ => None,
     }
 }
 
@@ -59,12 +77,15 @@ fn unsupported(tree: &ast::Expr) -> Error {
     err!(InvalidInput, "{} is not supported in a condition", excerpt(&tree.to_string()))
 }
 
-fn translate(tree: &ast::Expr, depth: usize) -> Result<Expr> {
+fn translate(tree: &ast::Expr, depth: usize, leaves: Leaves<'_>) -> Result<Expr> {
     use ast::Expr as Sql;
     if depth > limits::EXPR_DEPTH {
         return Err(too_deep());
     }
-    let inner = |tree: &Sql| translate(tree, depth + 1);
+    if let Some(leaf) = leaves(tree) {
+        return leaf;
+    }
+    let inner = |tree: &Sql| translate(tree, depth + 1, leaves);
     let negate_if = |negated: bool, expr: Expr| if negated { !expr } else { expr };
     let is =
         |tree: &Sql, truth: bool| Ok::<_, Error>(Expr::call(Op::Coalesce, vec![inner(tree)?.eq(truth), lit(false)]));
@@ -176,7 +197,7 @@ fn call(function: &ast::Function) -> Option<(Op, Vec<&ast::Expr>)> {
     let op = match (function.name.to_string().to_lowercase().as_str(), list.args.len()) {
         ("lower", 1) => Op::Lower,
         ("upper", 1) => Op::Upper,
-        ("length", 1) => Op::Length,
+        ("length" | "char_length", 1) => Op::Length,
         ("abs", 1) => Op::Abs,
         ("coalesce", 1..) => Op::Coalesce,
         _ => return None,

@@ -23,6 +23,11 @@ macro_rules! twins {
     )*};
 }
 
+#[cfg(feature = "sql")]
+mod sql;
+#[cfg(feature = "sql")]
+pub use sql::{Answer, Session};
+
 /// See [`Db`](crate::Db).
 #[derive(Clone, Debug)]
 pub struct Db(pub(crate) crate::Db);

@@ -1,0 +1,36 @@
+use super::Shell;
+
+#[test]
+fn a_script_runs_up_to_its_first_error_and_shows_the_place() {
+    let shell = Shell::with_orders();
+    let script = "UPDATE orders SET name = 'a;b' WHERE id = 2; -- ;\nSELECT name FROM orders WHERE id = 2;\n  SELECT\tid, totl FROM orders;\nDELETE FROM orders";
+    let output = shell.run("sql db --timing", script);
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert_eq!((output.status.code(), &output.stdout[..]), (Some(1), &b"name\n\"a;b\"\n"[..]), "{said}");
+    assert_eq!(said.matches("time: ").count(), 2);
+    let shown = "error: line 3, column 14: no column \"totl\"; did you mean \"total\"?\n  SELECT id, totl FROM orders\n             ^\n";
+    assert!(said.starts_with("changed 1 row\n") && said.ends_with(shown), "{said}");
+    assert_eq!(shell.ok("sql db SELECT~count(*)~FROM~orders --format jsonl"), "{\"count\":3}\n");
+}
+
+#[test]
+fn a_transaction_that_a_script_leaves_open_is_rolled_back() {
+    let shell = Shell::with_orders();
+    let output = shell.run("sql db", "BEGIN; DELETE FROM orders;");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("rolled back"));
+    assert_eq!(shell.ok("scan db orders --count"), "3\n");
+}
+
+#[test]
+fn only_a_write_creates_the_database_or_needs_it_alone() {
+    let shell = Shell::with_orders();
+    assert_eq!(shell.fed("sql new", "SELECT 1 AS one"), "one\n1\n");
+    shell.fails("sql new", "SELECT * FROM t", 1, "there is no database at new");
+    assert!(!shell.0.path().join("new").exists());
+    let script = "SET es2.access_path = scan; PREPARE one AS SELECT 1 AS one; CREATE TABLE t (a INT); EXECUTE one; SHOW es2.access_path";
+    assert_eq!(shell.fed("sql new", script), "one\n1\nes2.access_path\nscan\n");
+
+    let _writer = es2::blocking::Db::open(shell.0.path().join("db")).unwrap();
+    assert_eq!(shell.fed("sql db", "BEGIN; SELECT max(id) FROM orders; COMMIT"), "max\n3\n");
+    shell.fails("sql db", "DELETE FROM orders", 1, "process");
+}

@@ -1,0 +1,54 @@
+//! Cancelling a statement from another thread.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use es2_types::{Error, Result, err};
+use tokio::sync::Notify;
+
+/// Cancels a session's statements from any thread or task.
+#[derive(Clone, Debug, Default)]
+pub struct Canceller(Arc<Signal>);
+
+#[derive(Debug, Default)]
+struct Signal {
+    count: AtomicU64,
+    raised: Notify,
+}
+
+impl Canceller {
+    /// Fails the statement that is running, and any whose rows are still being read. Later ones are not affected.
+    /// A commit or a change of a table that has begun is finished.
+    pub fn cancel(&self) {
+        self.0.count.fetch_add(1, Ordering::SeqCst);
+        self.0.raised.notify_waiters();
+    }
+
+    pub(crate) fn token(&self) -> Token {
+        Token { signal: self.0.clone(), count: self.0.count.load(Ordering::SeqCst) }
+    }
+}
+
+/// Tells one statement whether it is cancelled.
+#[derive(Clone)]
+pub(crate) struct Token {
+    signal: Arc<Signal>,
+    count: u64,
+}
+
+impl Token {
+    pub fn check(&self) -> Result<()> {
+        let is_cancelled = self.signal.count.load(Ordering::SeqCst) != self.count;
+        if is_cancelled { Err(err!(Unavailable, "the statement was cancelled")) } else { Ok(()) }
+    }
+
+    pub async fn cancelled(&self) -> Error {
+        loop {
+            let raised = self.signal.raised.notified();
+            match self.check() {
+                Ok(()) => raised.await,
+                Err(error) => return error,
+            }
+        }
+    }
+}

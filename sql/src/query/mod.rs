@@ -1,0 +1,217 @@
+//! Queries for DataFusion. Its logical plan is kept; each run binds that to a snapshot, orders its joins by the
+//! statistics of the moment, and makes the physical plan.
+
+mod catalog;
+mod constants;
+mod estimates;
+mod filters;
+mod formats;
+mod joins;
+mod orders;
+mod provider;
+mod rewrite;
+mod spelling;
+mod table;
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{DataType, Field};
+pub(crate) use catalog::describe;
+pub(crate) use constants::{Constants, numbered};
+use datafusion::common::Result as Planned;
+use datafusion::common::alias::AliasGenerator;
+use datafusion::common::config::ConfigOptions;
+use datafusion::execution::{FunctionRegistry, SessionState};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::optimize_projections::OptimizeProjections;
+use datafusion::optimizer::push_down_limit::PushDownLimit;
+use datafusion::optimizer::simplify_expressions::SimplifyExpressions;
+use datafusion::optimizer::{Optimizer, OptimizerConfig, OptimizerContext, OptimizerRule};
+use datafusion::physical_plan::display::DisplayableExecutionPlan;
+use datafusion::physical_plan::metrics::MetricType;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use datafusion::sql::planner::{PlannerContext, SqlToRel};
+use es2_access::block_on;
+use es2_catalog::TableDef;
+use es2_types::Result;
+use futures::{StreamExt, TryStreamExt};
+use provider::Provider;
+pub(crate) use provider::{PAIRS, PRIVATE_SCHEMA, ROWS, TARGET, proposed_name};
+pub(crate) use rewrite::{check_query, check_select};
+use spelling::Spelling;
+use sqlparser::ast;
+
+use crate::answer::{Batches, Shape};
+use crate::engine::{Joining, runtime};
+use crate::errors::{external, guarded, is_out_of_memory, translate, unsupported};
+use crate::run::{Kept, Run, is_current};
+use crate::{execution, functions, values};
+
+pub(crate) struct Query {
+    pub tree: ast::Query,
+    /// The table that the names in [`PRIVATE_SCHEMA`] are about, if this query serves a write.
+    target: Option<Arc<TableDef>>,
+    kept: Kept<Plan>,
+}
+
+/// It holds for these definitions and these types of parameters.
+struct Plan {
+    logical: LogicalPlan,
+    shape: Arc<Shape>,
+    tables: Vec<Arc<TableDef>>,
+    parameters: Vec<DataType>,
+}
+
+impl Query {
+    pub fn new(tree: ast::Query, target: Option<Arc<TableDef>>) -> Self {
+        Self { tree, target, kept: Kept::default() }
+    }
+
+    fn plan(&self, run: &Run<'_>) -> Result<Arc<Plan>> {
+        let parameters: Vec<_> = run.parameters.iter().map(|value| values::to_scalar(value).data_type()).collect();
+        self.kept.get(
+            |plan| plan.parameters == parameters && plan.tables.iter().all(|def| is_current(&run.snapshot, def)),
+            || guarded(|| self.make_plan(run, parameters.clone())),
+        )
+    }
+
+    fn make_plan(&self, run: &Run<'_>, parameters: Vec<DataType>) -> Planned<Plan> {
+        let (state, mut tree) = (run.engine.state(Joining::Hash).map_err(external)?, self.tree.clone());
+        let spelling = Spelling::of(&tree, &run.snapshot, self.target.as_ref());
+        rewrite::for_datafusion(&mut tree, &spelling).map_err(external)?;
+        let provider = Provider::new(state, &run.snapshot, &spelling, self.target.as_ref());
+        let fields = parameters.iter().map(|ty| Some(Field::new("", ty.clone(), true).into()));
+        let mut context = PlannerContext::new().with_prepare_param_data_types(fields.collect());
+        let statement = ast::Statement::Query(tree.into());
+        let logical = SqlToRel::new(&provider).sql_statement_to_plan_with_context(statement, &mut context)?;
+        let logical =
+            state.analyzer().execute_and_check(functions::align_types(logical)?, state.config_options(), |_, _| {})?;
+        let columns = logical.schema().iter();
+        let shape = Shape::new(
+            columns.map(|(table, it)| (spelling.outer(table, it.name()), values::result_type(it.data_type()))),
+        );
+        if shape.types.is_empty() {
+            return Err(external(unsupported("SELECT with no column")));
+        }
+        let logical = functions::correct(logical)?;
+        let logical = state.optimizer().optimize(logical, &Timeless(state, Arc::default()), |_, _| {})?;
+        Ok(Plan { logical, shape, tables: spelling.into_tables(), parameters })
+    }
+
+    /// Its columns.
+    pub fn shape(&self, run: &Run<'_>) -> Result<Arc<Shape>> {
+        Ok(self.plan(run)?.shape.clone())
+    }
+
+    /// Runs it until it has its first rows. `given` are those of [`ROWS`] or [`PAIRS`].
+    pub fn run(&self, run: &Run<'_>, given: Option<&RecordBatch>) -> Result<(Arc<Shape>, Batches)> {
+        let plan = self.plan(run)?;
+        Ok((plan.shape.clone(), plan.start(run, given, false)?.1))
+    }
+
+    pub fn explain(&self, run: &Run<'_>, analyzes: bool) -> Result<String> {
+        let plan = self.plan(run)?;
+        if !analyzes {
+            let physical = plan.physical(run, None, Joining::Hash, true)?;
+            execution::open_scans(&physical)?;
+            return Ok(DisplayableExecutionPlan::new(&*physical).indent(false).to_string());
+        }
+        let (physical, mut batches) = plan.start(run, None, true)?;
+        batches.try_for_each(|batch| batch.map(drop))?;
+        let shown = DisplayableExecutionPlan::with_metrics(&*physical).set_metric_types(vec![MetricType::Summary]);
+        let spilled_bytes = spilled_bytes(&physical);
+        let spilled = if spilled_bytes > 0 { format!("Spilled {spilled_bytes} bytes") } else { String::new() };
+        Ok(format!("{}{spilled}", shown.indent(false)))
+    }
+}
+
+/// The settings for a plan that is kept, and in which `now()` must therefore stay as it is.
+struct Timeless<'a>(&'a SessionState, Arc<AliasGenerator>);
+
+impl OptimizerConfig for Timeless<'_> {
+    fn query_execution_start_time(&self) -> Option<chrono::DateTime<chrono::Utc>> {
+        None
+    }
+
+    fn alias_generator(&self) -> &Arc<AliasGenerator> {
+        &self.1
+    }
+
+    fn options(&self) -> Arc<ConfigOptions> {
+        self.0.config_options().clone()
+    }
+
+    fn function_registry(&self) -> Option<&dyn FunctionRegistry> {
+        Some(self.0)
+    }
+}
+
+fn spilled_bytes(plan: &Arc<dyn ExecutionPlan>) -> usize {
+    let own = plan.metrics().and_then(|metrics| metrics.spilled_bytes());
+    plan.children().into_iter().map(spilled_bytes).chain(own).sum()
+}
+
+impl Plan {
+    fn physical(
+        &self,
+        run: &Run<'_>,
+        given: Option<&RecordBatch>,
+        joining: Joining,
+        explains: bool,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let (state, _entered) = (run.engine.state(joining)?, runtime()?.enter());
+        guarded(|| {
+            let context = OptimizerContext::new_with_config_options(state.config_options().clone());
+            let context = context.with_query_execution_start_time(run.started.into()).with_max_passes(1);
+            let apply = |rules: Vec<Arc<dyn OptimizerRule + Send + Sync>>, plan| {
+                Optimizer::with_rules(rules).optimize(plan, &context, |_, _| {})
+            };
+            let mut logical = self.logical.clone();
+            if !run.parameters.is_empty() {
+                logical =
+                    logical.with_param_values(run.parameters.iter().map(values::to_scalar).collect::<Vec<_>>())?;
+            }
+            logical = apply(vec![Arc::new(SimplifyExpressions::new()), Arc::new(PushDownLimit::new())], logical)?;
+            let ordered = joins::order(logical, &run.snapshot)?;
+            logical = if ordered.transformed {
+                apply(vec![Arc::new(OptimizeProjections::new())], ordered.data)?
+            } else {
+                ordered.data
+            };
+            logical = table::bind(logical, run, given, explains)?;
+            execution::filter_by_joins(block_on(
+                DefaultPhysicalPlanner::default().create_physical_plan(&logical, state),
+            )?)
+        })
+    }
+
+    fn start(
+        &self,
+        run: &Run<'_>,
+        given: Option<&RecordBatch>,
+        explains: bool,
+    ) -> Result<(Arc<dyn ExecutionPlan>, Batches)> {
+        let attempt = |joining: Joining, physical: Arc<dyn ExecutionPlan>| {
+            let (context, plan, schema) =
+                (run.engine.state(joining)?.task_ctx(), physical.clone(), self.shape.schema.clone());
+            let stream =
+                futures::stream::once(async move { execute_stream(plan, context) }).try_flatten().map(move |batch| {
+                    batch
+                        .map_err(|error| translate(&error))
+                        .and_then(|it| values::cast_all(&schema, it.num_rows(), it.columns()))
+                });
+            let mut batches = Batches::spawn(Vec::new(), stream, run.token.clone())?;
+            block_on(batches.wait()).map(|()| (physical, batches))
+        };
+        let physical = self.physical(run, given, Joining::Hash, explains)?;
+        let has_hash_join = execution::has_hash_join(&physical);
+        match attempt(Joining::Hash, physical) {
+            Err(error) if has_hash_join && is_out_of_memory(&error) => {
+                attempt(Joining::Merge, self.physical(run, given, Joining::Merge, explains)?)
+            }
+            outcome => outcome,
+        }
+    }
+}

@@ -1,0 +1,293 @@
+//! Text to a tree, within limits that keep every later walk of it off the end of the stack.
+
+use std::collections::HashMap;
+use std::ops::ControlFlow;
+
+use es2_types::{Error, Result, err, limits};
+use sqlparser::ast::{
+    BinaryOperator, Delete, Expr, ObjectName, Query, SetExpr, Statement, Update, Value, VisitMut, VisitorMut,
+};
+use sqlparser::dialect::{Dialect, MySqlDialect, PostgreSqlDialect};
+use sqlparser::keywords::Keyword;
+use sqlparser::parser::{Parser, ParserError};
+use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+
+use crate::errors::Placed;
+
+/// A tree that is no deeper can be handled on any thread's stack.
+const SHALLOW: usize = 32;
+const STACK_BYTES: usize = 128 << 20;
+
+/// Runs `work` on a stack that is large enough for the deepest statement. Only the pages that it uses cost anything.
+pub(crate) fn on_large_stack<T>(work: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(STACK_BYTES / 2, STACK_BYTES, work)
+}
+
+pub(crate) struct Parsed {
+    pub statement: Statement,
+    /// The greatest number of a parameter.
+    pub parameters: usize,
+    pub is_deep: bool,
+}
+
+pub(crate) fn too_long() -> Error {
+    err!(InvalidInput, "a statement may take {} MiB at most", limits::STATEMENT_BYTES >> 20)
+}
+
+pub(crate) fn tokens(text: &str, dialect: &dyn Dialect) -> Result<Vec<TokenWithSpan>> {
+    Tokenizer::new(dialect, text).tokenize_with_location().map_err(|error| {
+        err!(InvalidInput, "{}", tidy(&error.message)).at(error.location.line as u32, error.location.column as u32)
+    })
+}
+
+/// Parses one statement.
+pub(crate) fn parse(text: &str) -> Result<Parsed> {
+    if text.len() > limits::STATEMENT_BYTES {
+        return Err(too_long());
+    }
+    parse_as(text, &PostgreSqlDialect {}).or_else(|error| {
+        // A table may also be defined in MySQL's words. Of two errors, the later one is of the dialect that was meant.
+        let first = text.trim_start().split(|c: char| !c.is_alphabetic()).next().unwrap_or_default();
+        match ["create", "alter", "drop"].iter().any(|word| word.eq_ignore_ascii_case(first)) {
+            true => match parse_as(text, &MySqlDialect {}) {
+                Ok(Parsed { statement: Statement::CreateTable(create), .. }) if create.query.is_some() => Err(error),
+                Err(other) if other.position() <= error.position() => Err(error),
+                outcome => outcome,
+            },
+            false => Err(error),
+        }
+    })
+}
+
+fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
+    let tokens = tokens(text, dialect)?;
+    let (is_deep, end) = (greatest_depth(&tokens)? > SHALLOW, tokens.last().map(|token| token.span.end));
+    let mut parameters = 0;
+    for TokenWithSpan { token, span } in &tokens {
+        let number = match token {
+            Token::Placeholder(name) => parameter(name),
+            Token::Question => None,
+            _ => continue,
+        };
+        let unknown = || err!(InvalidInput, "parameters are written $1 to ${}", limits::PARAMETERS).placed(*span);
+        parameters = parameters.max(number.ok_or_else(unknown)? + 1);
+    }
+    let work = || {
+        // The depth is bounded already, and the parser would tell of its own limit as a syntax error.
+        let parser = Parser::new(dialect).with_recursion_limit(4 * limits::STATEMENT_OPERATORS);
+        let mut parser = parser.with_tokens_with_locations(tokens);
+        let mut statement = parser.parse_statement().map_err(|error| {
+            let error = malformed(error);
+            end.filter(|_| error.position().is_none())
+                .map_or(error.clone(), |end| error.at(end.line as u32, end.column as u32))
+        })?;
+        // The parser takes RETURNING only before ORDER BY and LIMIT.
+        if let Statement::Update(Update { returning, .. }) | Statement::Delete(Delete { returning, .. }) =
+            &mut statement
+            && returning.is_none()
+            && parser.parse_keyword(Keyword::RETURNING)
+        {
+            *returning = Some(parser.parse_comma_separated(Parser::parse_select_item).map_err(malformed)?);
+        }
+        let has_ended = std::iter::from_fn(|| parser.consume_token(&Token::SemiColon).then_some(())).count() > 0;
+        let TokenWithSpan { token, span } = parser.next_token();
+        match token {
+            Token::EOF => {}
+            _ if has_ended => return Err(err!(InvalidInput, "this call takes one statement").placed(span)),
+            _ => {
+                return Err(
+                    err!(InvalidInput, "syntax error at {}", es2_types::excerpt(&token.to_string())).placed(span)
+                );
+            }
+        }
+        statement.visit(&mut Shaper::default()).break_value().map_or(Ok(()), Err)?;
+        Ok(Parsed { statement, parameters, is_deep })
+    };
+    if is_deep { on_large_stack(work) } else { work() }
+}
+
+/// The index of the parameter with a name such as `$1`.
+pub(crate) fn parameter(name: &str) -> Option<usize> {
+    name.strip_prefix('$')?
+        .parse()
+        .ok()
+        .filter(|number| (1..=limits::PARAMETERS).contains(number))
+        .map(|it: usize| it - 1)
+}
+
+/// A query that es2 writes itself.
+pub(crate) fn query(text: &str) -> Result<Query> {
+    let mut parser = Parser::new(&PostgreSqlDialect {}).try_with_sql(text).map_err(malformed)?;
+    Ok(*parser.parse_query().map_err(malformed)?)
+}
+
+fn tidy(message: &str) -> String {
+    let mut message: String = message.chars().map(|c| if c.is_control() { ' ' } else { c }).take(300).collect();
+    message.get_mut(..1).into_iter().for_each(str::make_ascii_lowercase);
+    format!(
+        "syntax error: {}",
+        message.replace("expected:", "expected").replace("found: EOF", "found the end").replace("found:", "found")
+    )
+}
+
+fn malformed(error: ParserError) -> Error {
+    let (ParserError::TokenizerError(message) | ParserError::ParserError(message)) = error else { return too_deep() };
+    let placed = message.rsplit_once(" at Line: ").and_then(|(cause, place)| {
+        let (line, column) = place.split_once(", Column: ")?;
+        Some(err!(InvalidInput, "{}", tidy(cause)).at(line.parse().ok()?, column.parse().ok()?))
+    });
+    placed.unwrap_or_else(|| err!(InvalidInput, "{}", tidy(&message)))
+}
+
+fn too_deep() -> Error {
+    let (brackets, depth) = (limits::EXPR_DEPTH, limits::STATEMENT_DEPTH);
+    err!(InvalidInput, "a statement may nest {brackets} brackets deep, and {depth} operators or UNIONs deep, at most")
+}
+
+/// What is between two brackets.
+#[derive(Default)]
+struct Level {
+    /// Of the present item of its list: the operators, and the depth of the deepest bracket.
+    operators: usize,
+    inner: usize,
+    /// The depth of its deepest item before that.
+    deepest: usize,
+    unions: usize,
+}
+
+impl Level {
+    fn depth(&self) -> usize {
+        self.unions + self.deepest.max(self.operators + self.inner)
+    }
+}
+
+/// A bound on the depth of the tree. The parser makes a chain of operators as deep as it is long, with no check.
+fn greatest_depth(tokens: &[TokenWithSpan]) -> Result<usize> {
+    let (mut outer, mut level) = (Vec::new(), Level::default());
+    for TokenWithSpan { token, span } in tokens {
+        match token {
+            Token::LParen | Token::LBracket => outer.push(std::mem::take(&mut level)),
+            Token::RParen | Token::RBracket => {
+                let inner = level.depth() + 1;
+                level = outer.pop().unwrap_or_default();
+                level.inner = level.inner.max(inner);
+                level.operators += usize::from(*token == Token::RBracket);
+            }
+            Token::Comma => {
+                level = Level { deepest: level.depth() - level.unions, unions: level.unions, ..Level::default() };
+            }
+            Token::Word(word) => match word.keyword {
+                Keyword::UNION | Keyword::EXCEPT | Keyword::INTERSECT | Keyword::MINUS => level.unions += 1,
+                Keyword::NoKeyword => {}
+                _ => level.operators += 1,
+            },
+            Token::Whitespace(_) | Token::Number(..) | Token::SingleQuotedString(_) | Token::Placeholder(_) => {}
+            _ => level.operators += 1,
+        }
+        if outer.len() > limits::EXPR_DEPTH {
+            return Err(too_deep().placed(*span));
+        }
+        if level.depth() > limits::STATEMENT_OPERATORS {
+            let most = limits::STATEMENT_OPERATORS;
+            let error = err!(
+                InvalidInput,
+                "an expression may have {most} operators and keywords at most; use IN for long lists"
+            );
+            return Err(error.placed(*span));
+        }
+    }
+    Ok(outer.iter().map(Level::depth).sum::<usize>() + outer.len() + level.depth())
+}
+
+/// Balances chains of AND and OR, and then measures what is left.
+#[derive(Default)]
+struct Shaper {
+    depth: usize,
+    tables: usize,
+    /// The WITH queries that have been met, by address; and how many tables each name stands for.
+    named: HashMap<*const Query, String>,
+    weights: HashMap<String, usize>,
+    /// For each query that is being visited, the depth and the tables before it.
+    entered: Vec<(usize, usize)>,
+}
+
+impl Shaper {
+    fn descend(&mut self, levels: usize) -> ControlFlow<Error> {
+        self.depth += levels;
+        if self.depth > limits::STATEMENT_DEPTH { ControlFlow::Break(too_deep()) } else { ControlFlow::Continue(()) }
+    }
+}
+
+fn unions(body: &SetExpr) -> usize {
+    if let SetExpr::SetOperation { left, right, .. } = body { 1 + unions(left).max(unions(right)) } else { 0 }
+}
+
+fn balanced(mut operands: Vec<Expr>, op: &BinaryOperator) -> Expr {
+    if operands.len() < 2 {
+        return operands.pop().unwrap_or(Expr::value(Value::Null));
+    }
+    let right = balanced(operands.split_off(operands.len() / 2), op).into();
+    Expr::BinaryOp { left: balanced(operands, op).into(), op: op.clone(), right }
+}
+
+impl VisitorMut for Shaper {
+    type Break = Error;
+
+    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<Error> {
+        for cte in query.with.iter().flat_map(|with| &with.cte_tables) {
+            self.named.insert(&raw const *cte.query, cte.alias.name.value.to_lowercase());
+        }
+        self.entered.push((self.depth, self.tables));
+        self.descend(1 + unions(&query.body))
+    }
+
+    fn post_visit_query(&mut self, query: &mut Query) -> ControlFlow<Error> {
+        let (depth, tables) = self.entered.pop().unwrap_or_default();
+        self.depth = depth;
+        if let Some(name) = self.named.remove(&&raw const *query) {
+            self.weights.insert(name, 1 + std::mem::replace(&mut self.tables, tables) - tables);
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_relation(&mut self, name: &mut ObjectName) -> ControlFlow<Error> {
+        let Some(ident) = name.0.last().and_then(|part| part.as_ident()) else { return ControlFlow::Continue(()) };
+        self.tables += self.weights.get(&ident.value.to_lowercase()).unwrap_or(&1);
+        if self.tables > limits::STATEMENT_TABLES {
+            let error = err!(InvalidInput, "a statement may read tables {} times at most", limits::STATEMENT_TABLES);
+            return ControlFlow::Break(error.placed(ident.span));
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+        const LONG_CHAIN: usize = 16;
+        if let Expr::BinaryOp { op: op @ (BinaryOperator::And | BinaryOperator::Or), .. } = expr {
+            let op = op.clone();
+            let chain = std::iter::successors(Some(&*expr), |expr| match expr {
+                Expr::BinaryOp { left, op: next, .. } if *next == op => Some(left),
+                _ => None,
+            });
+            if chain.count() > LONG_CHAIN {
+                let (mut rest, mut operands) = (std::mem::replace(expr, Expr::value(Value::Null)), Vec::new());
+                loop {
+                    match rest {
+                        Expr::BinaryOp { left, op: next, right } if next == op => {
+                            operands.push(*right);
+                            rest = *left;
+                        }
+                        first => break operands.push(first),
+                    }
+                }
+                operands.reverse();
+                *expr = balanced(operands, &op);
+            }
+        }
+        self.descend(1)
+    }
+
+    fn post_visit_expr(&mut self, _: &mut Expr) -> ControlFlow<Error> {
+        self.depth -= 1;
+        ControlFlow::Continue(())
+    }
+}
