@@ -105,18 +105,33 @@ impl Scope {
         parameters: &[Value],
         special: &dyn Fn(&ast::Expr) -> Option<Value>,
     ) -> Option<Expr> {
+        use BinaryOperator::{Divide, Minus, Modulo, Multiply, Plus};
         let leaf = |node: &ast::Expr| {
             // With these types, the engine reads constants otherwise than SQL does.
             let column =
                 self.column(node).filter(|&column| !matches!(self.def.types[column], Type::Real | Type::Binary));
             let known = column.map(|column| exact_column(&*self.def.names[column])).or_else(|| special(node).map(lit));
-            let is_leaf = match node {
+            let is_text = |mut operand: &ast::Expr| {
+                while let ast::Expr::Nested(inner) = operand {
+                    operand = inner;
+                }
+                special(operand)
+                    .or_else(|| Some(Operand::of(operand)?.value(parameters).clone()))
+                    .is_some_and(|it| it.as_str().is_some())
+            };
+            let is_foreign = match node {
+                // The engine would read that text as a float.
+                ast::Expr::BinaryOp { left, op: Plus | Minus | Multiply | Divide | Modulo, right } => {
+                    is_text(left) || is_text(right)
+                }
+                ast::Expr::UnaryOp { expr, .. } => is_text(expr),
+
                 ast::Expr::Identifier(_) | ast::Expr::Value(_) => true,
                 ast::Expr::Function(function) => function.args == ast::FunctionArguments::None,
                 _ => false,
             };
             let known = known.or_else(|| Operand::of(node).map(|operand| lit(operand.value(parameters))));
-            known.map(Ok).or_else(|| is_leaf.then(|| Err(unsupported(node))))
+            known.map(Ok).or_else(|| is_foreign.then(|| Err(unsupported(node))))
         };
         from_sql(tree, &leaf).ok()
     }

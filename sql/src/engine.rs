@@ -77,6 +77,8 @@ impl Engine {
         options.optimizer.enable_dynamic_filter_pushdown = false;
         options.optimizer.enable_join_dynamic_filter_pushdown = false;
         options.optimizer.enable_aggregate_dynamic_filter_pushdown = false;
+        // It takes memory for all of a LIMIT at once, outside the budget.
+        options.optimizer.enable_topk_aggregation = false;
         let spill = DiskManagerMode::Custom(Arc::new(SpillFiles(store.scratch_folder().into())));
         let environment =
             RuntimeEnvBuilder::new().with_memory_pool(Arc::new(Memory::new(own.work_bytes))).with_disk_manager_builder(

@@ -43,7 +43,8 @@ pub(crate) fn refuse<const N: usize>(clauses: [(bool, &str); N]) -> Result<()> {
     clauses.into_iter().find(|(is_there, _)| *is_there).map_or(Ok(()), |(_, clause)| Err(unsupported(clause)))
 }
 
-/// Points an error that has no place at the last word or text that its message quotes, if the statement has that.
+/// Points an error that has no place at the last word or text that its message quotes, if the statement has that,
+/// or else at the clause that it names.
 pub(crate) fn point(error: Error, statement: &str) -> Error {
     if error.position().is_some() || !matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::NotFound) {
         return error;
@@ -60,6 +61,17 @@ pub(crate) fn point(error: Error, statement: &str) -> Error {
     };
     let first_word = |text: &str| find(text.split([' ', '(']).next().unwrap_or_default());
     let token = quoted.into_iter().rev().find_map(|text| find(text).or_else(|| first_word(text)));
+    let hints = [
+        ("filter", "where"),
+        ("WHERE", "where"),
+        ("ORDER BY", "order"),
+        ("rder by", "order"),
+        ("GROUP BY", "group"),
+        ("LIMIT", "limit"),
+        ("OFFSET", "offset"),
+    ];
+    let token =
+        token.or_else(|| hints.into_iter().filter(|(hint, _)| cause.contains(hint)).find_map(|(_, word)| find(word)));
     token.map_or(error.clone(), |token| error.placed(token.span))
 }
 
@@ -81,6 +93,7 @@ pub(crate) fn is_out_of_memory(error: &Error) -> bool {
     error.kind() == ErrorKind::Unavailable && error.to_string().starts_with(OUT_OF_MEMORY)
 }
 
+const NO_SUBQUERY: &str = "this subquery is not supported here; write it as a join";
 const OUT_OF_MEMORY: &str = "the query needs more memory than the budget leaves it";
 
 pub(crate) fn translate(error: &DataFusionError) -> Error {
@@ -116,10 +129,15 @@ pub(crate) fn translate(error: &DataFusionError) -> Error {
         DataFusionError::IoError(cause) => err!(Unavailable, "cannot spill to the disk: {cause}"),
         DataFusionError::ArrowError(cause, _) => from_arrow(cause),
         DataFusionError::ExecutionJoin(_) => fault(),
+        DataFusionError::Plan(what)
+            if what.contains("orrelated scalar subquery") || what.contains("orrelated column") =>
+        {
+            invalid(NO_SUBQUERY)
+        }
         DataFusionError::NotImplemented(what)
             if ["<subquery>", "Subquery", "OuterReference"].iter().any(|it| what.contains(it)) =>
         {
-            invalid("this subquery is not supported here; write it as a join")
+            invalid(NO_SUBQUERY)
         }
         DataFusionError::NotImplemented(what) => invalid(format_args!("not supported: {what}")),
         DataFusionError::Plan(cause) | DataFusionError::Execution(cause) | DataFusionError::Internal(cause) => {
@@ -152,7 +170,7 @@ fn invalid(cause: impl std::fmt::Display) -> Error {
     let cause = cause.to_string();
     let cause =
         cause.rsplit("Error during planning: ").next().unwrap_or_default().replace("While expanding wildcard, ", "");
-    let asides = ["\n\tCandidate functions", ". No function matches", ", currently only", ". Hint: Please try"];
+    let asides = ["\n\tCandidate functions", ". No function matches", ", currently only", " { ", ". Hint: Please try"];
     let cause = asides.iter().fold(&*cause, |cause, aside| cause.split(aside).next().unwrap_or_default());
     let mut message: String = cause.chars().map(|c| if c.is_control() { ' ' } else { c }).take(MESSAGE_CHARS).collect();
     for (arrow, own) in [
@@ -165,6 +183,7 @@ fn invalid(cause: impl std::fmt::Display) -> Error {
         ("Float64", "DOUBLE"),
         ("Decimal128", "DECIMAL"),
         ("Date32", "DATE"),
+        ("Boolean", "BOOLEAN"),
     ] {
         message = message.replace(arrow, own);
     }

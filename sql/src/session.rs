@@ -288,6 +288,9 @@ impl Session {
                 };
                 self.change(|settings| settings.set(&setting(variable), text.as_deref()))?;
             }
+            (Statement::Set(Set::SetTimeZone { value, .. }), _) => {
+                self.settings.set("timezone", Some(value.to_string().trim_matches('\'')))?
+            }
             (Statement::Reset(reset), _) => self.change(|settings| match &reset.reset {
                 ast::Reset::ConfigurationParameter(name) => settings.set(&setting(name), None),
                 ast::Reset::ALL => {

@@ -10,6 +10,18 @@ const ISOLATION: &str = "default_transaction_isolation";
 const PATHS: [(&str, AccessPath); 3] =
     [("auto", AccessPath::Auto), ("scan", AccessPath::Scan), ("index", AccessPath::Index)];
 
+/// PostgreSQL's settings that have one value here. They may be set to that, in any of its spellings.
+const FIXED: [(&str, &[&str]); 4] = [
+    ("timezone", &["UTC", "Etc/UTC", "GMT", "+00:00"]),
+    ("client_encoding", &["UTF8", "UTF-8", "unicode"]),
+    ("search_path", &["public"]),
+    ("standard_conforming_strings", &["on", "true"]),
+];
+
+fn fixed(name: &str) -> Result<&'static [&'static str]> {
+    FIXED.iter().find(|(own, _)| *own == name).map(|(_, values)| *values).ok_or_else(|| unknown(name))
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct Settings {
     /// With its text.
@@ -46,7 +58,12 @@ impl Settings {
                 self.path = path.ok_or_else(|| err!(InvalidInput, "{} is not auto, scan or index", excerpt(text)))?.1;
             }
             ISOLATION => self.isolation = value.map(isolation).transpose()?.unwrap_or_default(),
-            _ => return Err(unknown(name)),
+            _ => {
+                let values = fixed(name)?;
+                if value.is_some_and(|value| !values.iter().any(|it| it.eq_ignore_ascii_case(value))) {
+                    return Err(err!(InvalidInput, "{} is always {}", excerpt(name), values[0]));
+                }
+            }
         }
         Ok(())
     }
@@ -57,7 +74,7 @@ impl Settings {
             ACCESS_PATH => PATHS.iter().find(|(_, path)| *path == self.path).map_or("", |(name, _)| name),
             ISOLATION if self.isolation == Isolation::Serializable => "serializable",
             ISOLATION => "repeatable read",
-            _ => return Err(unknown(name)),
+            _ => fixed(name)?[0],
         })
     }
 }

@@ -5,14 +5,15 @@ use std::ops::ControlFlow;
 
 use es2_types::{Error, Result, err, limits};
 use sqlparser::ast::{
-    BinaryOperator, Delete, Expr, ObjectName, Query, SetExpr, Statement, Update, Value, VisitMut, VisitorMut,
+    BinaryOperator, ColumnDef, DataType, Delete, Expr, ObjectName, Query, SetExpr, Statement, Update, Value, VisitMut,
+    VisitorMut,
 };
 use sqlparser::dialect::{Dialect, MySqlDialect, PostgreSqlDialect};
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
-use crate::errors::Placed;
+use crate::errors::{Placed, unsupported};
 
 /// A tree that is no deeper can be handled on any thread's stack.
 const SHALLOW: usize = 32;
@@ -72,6 +73,11 @@ fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
         let unknown = || err!(InvalidInput, "parameters are written $1 to ${}", limits::PARAMETERS).placed(*span);
         parameters = parameters.max(number.ok_or_else(unknown)? + 1);
     }
+    let is_droppable = |token: &&TokenWithSpan| {
+        use Keyword::*;
+        matches!(&token.token, Token::Word(word) if matches!(word.keyword, AUTO_INCREMENT | AUTOINCREMENT | IDENTITY | SRID | INVISIBLE | MATERIALIZED | EPHEMERAL | UPDATE | OPTIONS | ALIAS))
+    };
+    let droppable: Vec<_> = tokens.iter().filter(is_droppable).take(limits::EXPR_DEPTH).cloned().collect();
     let work = || {
         // The depth is bounded already, and the parser would tell of its own limit as a syntax error.
         let parser = Parser::new(dialect).with_recursion_limit(4 * limits::STATEMENT_OPERATORS);
@@ -81,14 +87,7 @@ fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
             end.filter(|_| error.position().is_none())
                 .map_or(error.clone(), |end| error.at(end.line as u32, end.column as u32))
         })?;
-        // The parser takes RETURNING only before ORDER BY and LIMIT.
-        if let Statement::Update(Update { returning, .. }) | Statement::Delete(Delete { returning, .. }) =
-            &mut statement
-            && returning.is_none()
-            && parser.parse_keyword(Keyword::RETURNING)
-        {
-            *returning = Some(parser.parse_comma_separated(Parser::parse_select_item).map_err(malformed)?);
-        }
+        parse_ending(&mut parser, &mut statement).map_err(malformed)?;
         let has_ended = std::iter::from_fn(|| parser.consume_token(&Token::SemiColon).then_some(())).count() > 0;
         let TokenWithSpan { token, span } = parser.next_token();
         match token {
@@ -101,9 +100,50 @@ fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
             }
         }
         statement.visit(&mut Shaper::default()).break_value().map_or(Ok(()), Err)?;
+        if matches!(statement, Statement::CreateTable(_) | Statement::AlterTable(_)) {
+            check_definition(&statement, &droppable)?;
+        }
         Ok(Parsed { statement, parameters, is_deep })
     };
     if is_deep { on_large_stack(work) } else { work() }
+}
+
+/// The parser lacks UPDATE's ORDER BY, and takes RETURNING only before ORDER BY and LIMIT.
+fn parse_ending(parser: &mut Parser<'_>, statement: &mut Statement) -> Result<(), ParserError> {
+    let (Statement::Update(Update { order_by, limit, returning, .. })
+    | Statement::Delete(Delete { order_by, limit, returning, .. })) = statement
+    else {
+        return Ok(());
+    };
+    if order_by.is_empty() && limit.is_none() && parser.parse_keywords(&[Keyword::ORDER, Keyword::BY]) {
+        *order_by = parser.parse_comma_separated(Parser::parse_order_by_expr)?;
+        *limit = parser.parse_keyword(Keyword::LIMIT).then(|| parser.parse_expr()).transpose()?;
+    }
+    if returning.is_none() && parser.parse_keyword(Keyword::RETURNING) {
+        *returning = Some(parser.parse_comma_separated(Parser::parse_select_item)?);
+    }
+    Ok(())
+}
+
+/// The parser drops some words of a column's definition that are not of its dialect, and takes MySQL's `KEY name (a)`
+/// for a column.
+fn check_definition(statement: &Statement, words: &[TokenWithSpan]) -> Result<()> {
+    let printed = tokens(&statement.to_string(), &MySqlDialect {}).unwrap_or_default();
+    let count = |all: &[TokenWithSpan], word: &Token| {
+        all.iter().filter(|it| it.token.to_string().eq_ignore_ascii_case(&word.to_string())).count()
+    };
+    if let Some(lost) =
+        words.iter().find(|word| !printed.is_empty() && count(&printed, &word.token) < count(words, &word.token))
+    {
+        return Err(unsupported(&lost.token).placed(lost.span));
+    }
+    let Statement::CreateTable(create) = statement else { return Ok(()) };
+    let is_index = |it: &&ColumnDef| {
+        matches!(it.data_type, DataType::Custom(..))
+            && it.name.quote_style.is_none()
+            && matches!(&*it.name.value.to_lowercase(), "key" | "index")
+    };
+    create.columns.iter().find(is_index).map_or(Ok(()), |index| Err(unsupported(index).placed(index.name.span)))
 }
 
 /// The index of the parameter with a name such as `$1`.
@@ -222,7 +262,7 @@ fn unions(body: &SetExpr) -> usize {
     if let SetExpr::SetOperation { left, right, .. } = body { 1 + unions(left).max(unions(right)) } else { 0 }
 }
 
-fn balanced(mut operands: Vec<Expr>, op: &BinaryOperator) -> Expr {
+pub(crate) fn balanced(mut operands: Vec<Expr>, op: &BinaryOperator) -> Expr {
     if operands.len() < 2 {
         return operands.pop().unwrap_or(Expr::value(Value::Null));
     }

@@ -13,6 +13,8 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
+use super::intervals::{self, INTERVAL, is_interval};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Arithmetic {
     Add,
@@ -21,6 +23,20 @@ pub(super) enum Arithmetic {
     Divide,
     /// A division that keeps its fraction.
     Mean,
+}
+
+pub(super) const NAMES: [&str; 5] = ["add", "subtract", "multiply", "divide", "avg"];
+
+/// Whether it is the time between two others or a multiple of an interval, and if so, whether the interval is second.
+pub(super) fn of_times(operation: Arithmetic, left: &DataType, right: &DataType) -> Option<bool> {
+    use DataType::{Date32, Timestamp};
+    match (operation, left, right) {
+        (Arithmetic::Subtract, Timestamp(..), Timestamp(..) | Date32)
+        | (Arithmetic::Subtract, Date32, Timestamp(..)) => Some(false),
+        (Arithmetic::Add | Arithmetic::Subtract, ..) => None,
+        _ if is_interval(left) && right.is_numeric() => Some(false),
+        _ => (operation == Arithmetic::Multiply && left.is_numeric() && is_interval(right)).then_some(true),
+    }
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -114,7 +130,7 @@ fn has_zero_divisor([left, right]: &[Operand; 2], rows: usize) -> bool {
 
 impl ScalarUDFImpl for Function {
     fn name(&self) -> &str {
-        ["add", "subtract", "multiply", "divide", "avg"][self.0 as usize]
+        NAMES[self.0 as usize]
     }
 
     fn signature(&self) -> &Signature {
@@ -126,6 +142,12 @@ impl ScalarUDFImpl for Function {
     }
 
     fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
+        if let [left, right] = types
+            && of_times(self.0, left, right) == Some(false)
+        {
+            let instant = es2_types::column::arrow_type(es2_types::Type::TimestampTz);
+            return Ok(if is_interval(left) { vec![INTERVAL, DataType::Float64] } else { vec![instant; 2] });
+        }
         let (has_decimal, has_text) = (types.iter().any(DataType::is_decimal), types.iter().any(DataType::is_string));
         if let Some(other) = types.iter().find(|ty| !(ty.is_numeric() || ty.is_string() || ty.is_null())) {
             return plan_err!("arithmetic needs numbers, not {other}");
@@ -145,10 +167,21 @@ impl ScalarUDFImpl for Function {
 
     fn return_type(&self, types: &[DataType]) -> Result<DataType> {
         let [left, right] = &self.coerce_types(types)?[..] else { return plan_err!("arithmetic needs two numbers") };
+        if left.is_temporal() {
+            return Ok(INTERVAL);
+        }
         Ok(self.kernel(&new_empty_array(left), &new_empty_array(right))?.data_type().clone())
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        if *call.return_type() == INTERVAL {
+            let [left, right] = [0, 1].map(|side| call.args[side].to_array(call.number_rows));
+            let result = match self.0 {
+                Arithmetic::Subtract => intervals::between(&left?, &right?),
+                operation => intervals::scale(&left?, &right?, operation != Arithmetic::Multiply),
+            };
+            return result.map(ColumnarValue::Array);
+        }
         let operand = |value: &ColumnarValue| match value {
             ColumnarValue::Array(array) => Ok(Operand { array: array.clone(), is_constant: false }),
             ColumnarValue::Scalar(value) => value.to_array().map(|array| Operand { array, is_constant: true }),

@@ -3,6 +3,8 @@
 mod alignment;
 mod arithmetic;
 mod distance;
+mod intervals;
+mod subqueries;
 mod sum;
 
 use std::sync::Arc;
@@ -14,19 +16,16 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, Result};
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::functions::math::round;
+use datafusion::functions::string::expr_fn::replace;
 use datafusion::functions_aggregate::count::count_udaf;
-use datafusion::logical_expr::expr::AggregateFunction;
+use datafusion::logical_expr::expr::{AggregateFunction, WindowFunction, WindowFunctionParams};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawAggregateExpr, RawBinaryExpr, RawWindowExpr};
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{AggregateUDF, Cast, Expr, ExprSchemable, LogicalPlan, cast, lit};
 pub(crate) use distance::NAME as DISTANCE;
-use es2_types::Type;
-use es2_types::coerce::assign;
-use sqlparser::ast::BinaryOperator;
 
-use crate::errors::external;
-use crate::values::{from_scalar, to_scalar};
+use sqlparser::ast::BinaryOperator;
 
 fn exact_sum() -> Arc<AggregateUDF> {
     Arc::new(sum::Sum::default().into())
@@ -44,12 +43,10 @@ pub(crate) fn planner() -> Arc<dyn ExprPlanner> {
 #[derive(Debug)]
 struct Planner;
 
-/// Reads quoted text as bytes, as a write would.
-fn as_bytes(expr: Expr) -> Result<Expr> {
-    match expr.as_literal().and_then(from_scalar).filter(|value| value.as_str().is_some()) {
-        Some(text) => assign(text, Type::Binary).map(|bytes| lit(to_scalar(&bytes))).map_err(external),
-        None => Ok(expr),
-    }
+/// DataFusion names `max(x::date)` as it does `max(x)`, and then cannot have both.
+fn told_apart(argument: Expr) -> Expr {
+    let has_cast = argument.exists(|it| Ok(matches!(it, Expr::Cast(_)))).unwrap_or(false);
+    if has_cast && argument.any_column_refs() { argument.clone().alias(argument.to_string()) } else { argument }
 }
 
 impl ExprPlanner for Planner {
@@ -62,13 +59,6 @@ impl ExprPlanner for Planner {
             BinaryOperator::Minus => Arithmetic::Subtract,
             BinaryOperator::Multiply => Arithmetic::Multiply,
             BinaryOperator::Divide => Arithmetic::Divide,
-            _ if left == DataType::Binary || right == DataType::Binary => {
-                return Ok(PlannerResult::Original(RawBinaryExpr {
-                    left: as_bytes(raw.left)?,
-                    right: as_bytes(raw.right)?,
-                    ..raw
-                }));
-            }
             _ => return Ok(PlannerResult::Original(raw)),
         };
         let is_untyped = |ty: &DataType| ty.is_null() || ty.is_string();
@@ -78,6 +68,10 @@ impl ExprPlanner for Planner {
                 && !(is_untyped(&left) && is_untyped(&right)) =>
             {
                 PlannerResult::Planned(calculate(operation, raw.left, raw.right))
+            }
+            _ if let Some(is_swapped) = arithmetic::of_times(operation, &left, &right) => {
+                let (left, right) = if is_swapped { (raw.right, raw.left) } else { (raw.left, raw.right) };
+                PlannerResult::Planned(calculate(operation, left, right))
             }
             // Or the interval's hours would be dropped.
             (DataType::Date32, DataType::Interval(_)) => {
@@ -91,7 +85,8 @@ impl ExprPlanner for Planner {
     }
 
     /// An average is the exact sum over the count. Its parts are shared with a query's other aggregates.
-    fn plan_aggregate(&self, raw: RawAggregateExpr) -> Result<PlannerResult<RawAggregateExpr>> {
+    fn plan_aggregate(&self, mut raw: RawAggregateExpr) -> Result<PlannerResult<RawAggregateExpr>> {
+        raw.args = raw.args.into_iter().map(told_apart).collect();
         if raw.func.name() != "avg" || raw.args.len() != 1 {
             return Ok(PlannerResult::Original(raw));
         }
@@ -110,14 +105,20 @@ impl ExprPlanner for Planner {
     }
 
     fn plan_window(&self, mut raw: RawWindowExpr) -> Result<PlannerResult<RawWindowExpr>> {
-        if raw.func_def.name() == "avg" {
-            raw.args = raw.args.into_iter().map(|argument| cast(argument, DataType::Float64)).collect();
+        raw.args = raw.args.into_iter().map(told_apart).collect();
+        if raw.func_def.name() != "avg" || raw.args.len() != 1 {
+            return Ok(PlannerResult::Original(raw));
         }
-        Ok(PlannerResult::Original(raw))
+        let RawWindowExpr { args, partition_by, order_by, window_frame, filter, null_treatment, distinct, .. } = raw;
+        let params =
+            WindowFunctionParams { args, partition_by, order_by, window_frame, filter, null_treatment, distinct };
+        let part = |function: Arc<AggregateUDF>| WindowFunction { fun: function.into(), params: params.clone() }.into();
+        Ok(PlannerResult::Planned(calculate(Arithmetic::Mean, part(exact_sum()), part(count_udaf()))))
     }
 }
 
-/// Has a cast to an integer round, and a negation fail where it would wrap. The plan's types must be settled.
+/// Has a cast to an integer round, one of a time to text put a space after the date, and a negation fail where it
+/// would wrap. The plan's types must be settled.
 pub(crate) fn correct(plan: LogicalPlan) -> Result<LogicalPlan> {
     let correct = |expr: Expr, schema: &DFSchema| {
         let type_of = |expr: &Expr| expr.get_type(schema).unwrap_or(DataType::Null);
@@ -126,6 +127,12 @@ pub(crate) fn correct(plan: LogicalPlan) -> Result<LogicalPlan> {
                 if field.data_type().is_integer() && (type_of(&expr).is_floating() || type_of(&expr).is_decimal()) =>
             {
                 Transformed::yes(Expr::Cast(Cast { expr: round().call(vec![*expr]).into(), field }))
+            }
+            Expr::Cast(Cast { expr, field })
+                if field.data_type().is_string() && matches!(type_of(&expr), DataType::Timestamp(..)) =>
+            {
+                let text = replace(cast(*expr, DataType::Utf8), lit("T"), lit(" "));
+                Transformed::yes(Expr::Cast(Cast { expr: replace(text, lit("Z"), lit("+00")).into(), field }))
             }
             Expr::Negative(expr) if type_of(&expr).is_signed_integer() => {
                 let ty = type_of(&expr);

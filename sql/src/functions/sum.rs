@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Decimal128Array};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::nullif;
-use arrow::datatypes::{DataType, FieldRef, Int32Type, Int64Type};
+use arrow::datatypes::{DataType, FieldRef, Float64Type, Int32Type, Int64Type};
 use arrow::error::ArrowError;
 use datafusion::common::{DataFusionError, Result, ScalarValue, plan_err};
 use datafusion::functions_aggregate::sum;
@@ -97,10 +97,10 @@ impl AggregateUDFImpl for Sum {
     }
 
     fn create_sliding_accumulator(&self, arguments: AccumulatorArgs<'_>) -> Result<Box<dyn Accumulator>> {
-        if exact(&arguments).is_some() {
-            self.accumulator(arguments)
-        } else {
-            self.plain.create_sliding_accumulator(arguments)
+        match arguments.return_type() {
+            DataType::Float64 if !arguments.is_distinct => Ok(Box::<Frame>::default()),
+            _ if exact(&arguments).is_some() => self.accumulator(arguments),
+            _ => self.plain.create_sliding_accumulator(arguments),
         }
     }
 
@@ -181,6 +181,58 @@ impl Accumulator for Total {
 
     fn size(&self) -> usize {
         size_of::<Self>() + self.seen.as_ref().map_or(0, |seen| seen.capacity() * size_of::<i128>())
+    }
+}
+
+/// The floats of a window's frame. None is ever subtracted, which would leave a large one's rounding behind.
+#[derive(Debug, Default)]
+struct Frame {
+    /// For each of the older values, the oldest last, its sum with those of them that are newer.
+    older: Vec<f64>,
+    newer: Vec<f64>,
+    newer_sum: f64,
+}
+
+impl Accumulator for Frame {
+    fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
+        let values = values[0].as_primitive::<Float64Type>().iter().flatten();
+        self.newer.extend(values.inspect(|value| self.newer_sum += value));
+        Ok(())
+    }
+
+    fn retract_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
+        for _ in values[0].null_count()..values[0].len() {
+            if self.older.is_empty() {
+                self.older.extend(self.newer.drain(..).rev().scan(0.0, |sum, value| {
+                    *sum += value;
+                    Some(*sum)
+                }));
+                self.newer_sum = 0.0;
+            }
+            self.older.pop();
+        }
+        Ok(())
+    }
+
+    fn supports_retract_batch(&self) -> bool {
+        true
+    }
+
+    fn merge_batch(&mut self, states: &[ArrayRef]) -> Result<()> {
+        self.update_batch(states)
+    }
+
+    fn state(&mut self) -> Result<Vec<ScalarValue>> {
+        Ok(vec![self.evaluate()?])
+    }
+
+    fn evaluate(&mut self) -> Result<ScalarValue> {
+        let has_values = !(self.older.is_empty() && self.newer.is_empty());
+        Ok(has_values.then(|| self.older.last().unwrap_or(&0.0) + self.newer_sum).into())
+    }
+
+    fn size(&self) -> usize {
+        size_of::<Self>() + (self.older.capacity() + self.newer.capacity()) * size_of::<f64>()
     }
 }
 

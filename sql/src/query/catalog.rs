@@ -151,7 +151,7 @@ fn columns(def: &TableDef) -> Rows {
         };
         let is_identity = def.schema.is_auto_increment() && def.key == [position as usize - 1];
         let length = crate::schema::greatest_length(def, column.name()).and_then(|length| i32::try_from(length).ok());
-        let (default, is_nullable) = (default_of(def, column.name()), yes(column.is_nullable()));
+        let (default, is_nullable) = (default_of(def, column.name()), yes(crate::schema::is_nullable(def, column)));
         vec![
             column.name().into(),
             position.into(),
@@ -229,7 +229,7 @@ pub(crate) fn describe(def: &TableDef) -> Result<Answer> {
         let values = vec![
             name.into(),
             column.data_type().to_string().into(),
-            column.is_nullable().into(),
+            crate::schema::is_nullable(def, column).into(),
             key.into(),
             default_of(def, name),
         ];

@@ -4,12 +4,14 @@
 mod catalog;
 mod constants;
 mod estimates;
+mod expressions;
 mod filters;
 mod formats;
 mod joins;
 mod orders;
 mod provider;
 mod rewrite;
+mod scopes;
 mod spelling;
 mod table;
 
@@ -61,7 +63,8 @@ struct Plan {
     logical: LogicalPlan,
     shape: Arc<Shape>,
     tables: Vec<Arc<TableDef>>,
-    parameters: Vec<DataType>,
+    /// `None` if it has their values in it, and so serves once.
+    parameters: Option<Vec<DataType>>,
 }
 
 impl Query {
@@ -72,7 +75,10 @@ impl Query {
     fn plan(&self, run: &Run<'_>) -> Result<Arc<Plan>> {
         let parameters: Vec<_> = run.parameters.iter().map(|value| values::to_scalar(value).data_type()).collect();
         self.kept.get(
-            |plan| plan.parameters == parameters && plan.tables.iter().all(|def| is_current(&run.snapshot, def)),
+            |plan| {
+                plan.parameters.as_ref() == Some(&parameters)
+                    && plan.tables.iter().all(|def| is_current(&run.snapshot, def))
+            },
             || guarded(|| self.make_plan(run, parameters.clone())),
         )
     }
@@ -80,14 +86,20 @@ impl Query {
     fn make_plan(&self, run: &Run<'_>, parameters: Vec<DataType>) -> Planned<Plan> {
         let (state, mut tree) = (run.engine.state(Joining::Hash).map_err(external)?, self.tree.clone());
         let spelling = Spelling::of(&tree, &run.snapshot, self.target.as_ref());
-        rewrite::for_datafusion(&mut tree, &spelling).map_err(external)?;
+        rewrite::for_datafusion(&mut tree, &spelling, state).map_err(external)?;
         let provider = Provider::new(state, &run.snapshot, &spelling, self.target.as_ref());
         let fields = parameters.iter().map(|ty| Some(Field::new("", ty.clone(), true).into()));
         let mut context = PlannerContext::new().with_prepare_param_data_types(fields.collect());
         let statement = ast::Statement::Query(tree.into());
         let logical = SqlToRel::new(&provider).sql_statement_to_plan_with_context(statement, &mut context)?;
-        let logical =
-            state.analyzer().execute_and_check(functions::align_types(logical)?, state.config_options(), |_, _| {})?;
+        let (logical, is_general) = match functions::align_types(logical.clone())? {
+            Some(logical) => (logical, true),
+            None => {
+                let bound = functions::align_types(with_values(logical, run)?)?;
+                (bound.ok_or_else(|| external(unsupported("a parameter of text here")))?, false)
+            }
+        };
+        let logical = state.analyzer().execute_and_check(logical, state.config_options(), |_, _| {})?;
         let columns = logical.schema().iter();
         let shape = Shape::new(
             columns.map(|(table, it)| (spelling.outer(table, it.name()), values::result_type(it.data_type()))),
@@ -97,7 +109,7 @@ impl Query {
         }
         let logical = functions::correct(logical)?;
         let logical = state.optimizer().optimize(logical, &Timeless(state, Arc::default()), |_, _| {})?;
-        Ok(Plan { logical, shape, tables: spelling.into_tables(), parameters })
+        Ok(Plan { logical, shape, tables: spelling.into_tables(), parameters: is_general.then_some(parameters) })
     }
 
     /// Its columns.
@@ -148,6 +160,13 @@ impl OptimizerConfig for Timeless<'_> {
     }
 }
 
+fn with_values(plan: LogicalPlan, run: &Run<'_>) -> Planned<LogicalPlan> {
+    if run.parameters.is_empty() {
+        return Ok(plan);
+    }
+    plan.with_param_values(run.parameters.iter().map(values::to_scalar).collect::<Vec<_>>())
+}
+
 fn spilled_bytes(plan: &Arc<dyn ExecutionPlan>) -> usize {
     let own = plan.metrics().and_then(|metrics| metrics.spilled_bytes());
     plan.children().into_iter().map(spilled_bytes).chain(own).sum()
@@ -168,11 +187,7 @@ impl Plan {
             let apply = |rules: Vec<Arc<dyn OptimizerRule + Send + Sync>>, plan| {
                 Optimizer::with_rules(rules).optimize(plan, &context, |_, _| {})
             };
-            let mut logical = self.logical.clone();
-            if !run.parameters.is_empty() {
-                logical =
-                    logical.with_param_values(run.parameters.iter().map(values::to_scalar).collect::<Vec<_>>())?;
-            }
+            let mut logical = with_values(self.logical.clone(), run)?;
             logical = apply(vec![Arc::new(SimplifyExpressions::new()), Arc::new(PushDownLimit::new())], logical)?;
             let ordered = joins::order(logical, &run.snapshot)?;
             logical = if ordered.transformed {

@@ -40,6 +40,18 @@ pub(crate) fn proposed_name(column: usize) -> String {
     format!("{RESERVED_PREFIX}_excluded_{column}")
 }
 
+/// The names of a table's columns, as DataFusion gets them.
+pub(super) fn column_names(schema: Option<&str>, table: &str, spelling: &Spelling) -> Option<Vec<String>> {
+    let def = match schema.unwrap_or(names::SCHEMA) {
+        catalog::SCHEMA => {
+            return Some(catalog::view(table).ok()?.columns.iter().map(|(name, _)| (*name).into()).collect());
+        }
+        PRIVATE_SCHEMA => spelling.target(),
+        _ => spelling.table(table),
+    };
+    Some(def?.names.iter().map(|name| spelling.inner(name)).collect())
+}
+
 pub(super) enum Origin {
     /// Its columns are the first of the stored ones.
     Table(Arc<TableDef>),

@@ -4,24 +4,35 @@
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 
-use es2_types::coerce::{assign, number_literal};
+use datafusion::execution::SessionState;
 use es2_types::names::RESERVED_PREFIX;
-use es2_types::{Error, Result, Type, Value};
+use es2_types::{Error, Result};
 use sqlparser::ast::{
-    self, CastKind, DataType, ExactNumberInfo, Expr, Ident, LimitClause, Query, Select, SelectItem, Spanned, Statement,
-    TableFactor, TimezoneInfo, VisitMut, VisitorMut,
+    self, Expr, Ident, LimitClause, Query, Select, SelectItem, SetExpr, Spanned, Statement, TableFactor, VisitMut,
+    VisitorMut,
 };
 
 use super::Spelling;
+use super::expressions::{name_of, number, replacement};
+use super::scopes::Scopes;
 use crate::direct::Scope;
 use crate::errors::{Placed, refuse, unsupported};
 use crate::names::{quoted, spelled};
+
+/// DataFusion runs these as if they had no ALL on one side.
+fn counts_duplicates(body: &SetExpr) -> bool {
+    let SetExpr::SetOperation { left, op, set_quantifier, right } = body else { return false };
+    *op != ast::SetOperator::Union && *set_quantifier == ast::SetQuantifier::All
+        || counts_duplicates(left)
+        || counts_duplicates(right)
+}
 
 pub(crate) fn check_query(query: &Query) -> Result<()> {
     refuse([
         (query.locks.iter().any(|lock| lock.nonblock.is_some()), "NOWAIT or SKIP LOCKED"),
         (query.for_clause.is_some(), "FOR XML, JSON or BROWSE"),
         (query.settings.is_some(), "SETTINGS"),
+        (counts_duplicates(&query.body), "EXCEPT ALL or INTERSECT ALL"),
         (query.format_clause.is_some(), "FORMAT"),
         (query.fetch.as_ref().is_some_and(|it| it.with_ties || it.percent), "WITH TIES or PERCENT"),
     ])
@@ -42,37 +53,23 @@ pub(crate) fn check_select(select: &Select) -> Result<()> {
     .placed(select.select_token.0.span)
 }
 
-pub(super) fn for_datafusion(query: &mut Query, spelling: &Spelling) -> Result<()> {
-    query.visit(&mut Rewriter { spelling, generated: Vec::new() }).break_value().map_or(Ok(()), Err)
+pub(super) fn for_datafusion(query: &mut Query, spelling: &Spelling, state: &SessionState) -> Result<()> {
+    query
+        .visit(&mut Rewriter { spelling, state, scopes: Scopes::default(), generated: Vec::new() })
+        .break_value()
+        .map_or(Ok(()), Err)
 }
 
 struct Rewriter<'a> {
     spelling: &'a Spelling,
+    state: &'a SessionState,
+    scopes: Scopes,
     /// For each SELECT that is being visited, the aliases that its items are to get.
     generated: Vec<Vec<Option<String>>>,
 }
 
 fn flow(outcome: Result<()>) -> ControlFlow<Error> {
     outcome.map_or_else(ControlFlow::Break, ControlFlow::Continue)
-}
-
-/// The name that PostgreSQL gives an expression's column, if it gives one.
-fn name_of(expr: &Expr) -> Option<String> {
-    match expr {
-        Expr::Identifier(name) => Some(spelled(name)),
-        Expr::CompoundIdentifier(parts) => parts.last().map(spelled),
-        Expr::Function(function) => function.name.0.last()?.as_ident().map(spelled),
-        Expr::Nested(expr) | Expr::Cast { expr, .. } => name_of(expr),
-        _ => None,
-    }
-}
-
-fn cast(expr: Expr, data_type: DataType) -> Expr {
-    Expr::Cast { kind: CastKind::Cast, expr: expr.into(), data_type, format: None }
-}
-
-fn number(value: u64) -> Expr {
-    Expr::value(ast::Value::Number(value.to_string(), false))
 }
 
 impl Rewriter<'_> {
@@ -118,77 +115,11 @@ impl Rewriter<'_> {
     }
 }
 
-/// What DataFusion is to get in place of an expression.
-fn replacement(expr: &Expr) -> Result<Option<Expr>> {
-    let text = |text: &str| Expr::value(ast::Value::SingleQuotedString(text.into()));
-    Ok(match expr {
-        // It would read these as unsigned integers, or as decimals that es2 does not have.
-        Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), .. }) => {
-            match number_literal(&digits.replace('_', "")) {
-                Value::BigInt(_) => None,
-                Value::Decimal(it) if it.scale() > 0 && !digits.contains(['e', 'E']) => None,
-                Value::Decimal(it) => {
-                    let digits = it.units().unsigned_abs().checked_ilog10().unwrap_or(0) + 1;
-                    let size =
-                        ExactNumberInfo::PrecisionAndScale(digits.max(it.scale().into()).into(), it.scale().into());
-                    Some(cast(text(&it.to_string()), DataType::Decimal(size)))
-                }
-                other => Some(cast(text(&assign(other, Type::Double)?.to_string()), DataType::DoublePrecision)),
-            }
-        }
-        Expr::Function(function)
-            if matches!(name_of(expr).as_deref(), Some("now" | "current_timestamp" | "localtimestamp")) =>
-        {
-            let zone =
-                if name_of(expr).as_deref() == Some("localtimestamp") { TimezoneInfo::None } else { TimezoneInfo::Tz };
-            let now = ast::Function { name: vec![Ident::new("now")].into(), ..function.clone() };
-            Some(cast(Expr::Function(now), DataType::Timestamp(None, zone)))
-        }
-        Expr::Function(function)
-            if matches!(name_of(expr).as_deref(), Some("to_char" | "to_date" | "to_timestamp")) =>
-        {
-            let mut function = function.clone();
-            let ast::FunctionArguments::List(list) = &mut function.args else { return Ok(None) };
-            for argument in list.args.iter_mut().skip(1) {
-                let ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(Expr::Value(value))) = argument else {
-                    return Err(unsupported("a pattern that is not a constant"));
-                };
-                let pattern =
-                    value.value.clone().into_string().ok_or_else(|| unsupported("a pattern that is not a constant"))?;
-                value.value = ast::Value::SingleQuotedString(super::formats::translate(&pattern)?);
-            }
-            Some(Expr::Function(function))
-        }
-        Expr::AnyOp { left, compare_op: ast::BinaryOperator::Eq, right, .. } if let Expr::Array(array) = &**right => {
-            Some(Expr::InList { expr: left.clone(), list: array.elem.clone(), negated: false })
-        }
-        Expr::Cast { expr: inner, data_type, format: None, .. } => {
-            match (&**inner, crate::schema::column_type(data_type)) {
-                (Expr::Value(value), Ok(ty))
-                    if ty.ty == Type::Binary
-                        && let Some(text) = value.value.clone().into_string() =>
-                {
-                    Some(Expr::value(ast::Value::HexStringLiteral(assign(text.into(), Type::Binary)?.to_string())))
-                }
-                (_, Ok(ty)) if let Some(length) = ty.length => Some(Expr::Substring {
-                    expr: expr.clone().into(),
-                    substring_from: Some(number(1).into()),
-                    substring_for: Some(number(length).into()),
-                    special: false,
-                    shorthand: false,
-                }),
-                _ => None,
-            }
-        }
-        _ => None,
-    })
-}
-
 impl VisitorMut for Rewriter<'_> {
     type Break = Error;
 
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<Error> {
-        flow(check_query(query))?;
+        flow(check_query(query).and_then(|()| self.scopes.enter(query, self.spelling)))?;
         match (query.fetch.take(), &mut query.limit_clause) {
             (None, _) => {}
             (Some(fetch), Some(LimitClause::LimitOffset { limit: limit @ None, .. })) => {
@@ -203,6 +134,11 @@ impl VisitorMut for Rewriter<'_> {
             }
             (Some(_), _) => return ControlFlow::Break(unsupported("FETCH beside LIMIT")),
         }
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_query(&mut self, query: &mut Query) -> ControlFlow<Error> {
+        self.scopes.leave(query, self.spelling);
         ControlFlow::Continue(())
     }
 
@@ -223,10 +159,27 @@ impl VisitorMut for Rewriter<'_> {
                 *item = SelectItem::ExprWithAlias { expr: std::mem::replace(expr, number(0)), alias: quoted(&alias) };
             }
         }
-        ControlFlow::Continue(())
+        flow(self.scopes.resolve(select, self.spelling))
     }
 
     fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<Error> {
+        // A function's one column has the name of its table.
+        if let TableFactor::Table { name, alias, args: Some(_), .. } = factor
+            && let Some(function) = name.0.last().and_then(|part| part.as_ident())
+        {
+            let alias = alias.get_or_insert_with(|| ast::TableAlias {
+                explicit: true,
+                name: function.clone(),
+                columns: Vec::new(),
+                at: None,
+            });
+            alias.columns.extend(
+                alias
+                    .columns
+                    .is_empty()
+                    .then(|| ast::TableAliasColumnDef { name: alias.name.clone(), data_type: None }),
+            );
+        }
         let is_supported = match &*factor {
             TableFactor::Table { .. } => {
                 let mut bare = factor.clone();
@@ -249,7 +202,7 @@ impl VisitorMut for Rewriter<'_> {
         {
             parts.insert(0, Ident::with_span(table.span, crate::names::SCHEMA));
         }
-        let replaced = replacement(expr).map_err(|error| error.placed(expr.span()));
+        let replaced = replacement(expr, self.state).map_err(|error| error.placed(expr.span()));
         flow(replaced.map(|replacement| replacement.into_iter().for_each(|replacement| *expr = replacement)))
     }
 

@@ -83,7 +83,7 @@ impl Visitor for Survey<'_> {
     }
 }
 
-fn aliases(select: &Select) -> impl Iterator<Item = String> {
+pub(super) fn aliases(select: &Select) -> impl Iterator<Item = String> {
     select
         .projection
         .iter()
@@ -168,6 +168,11 @@ impl Spelling {
         let given = self.results.get(inner).map(|name| &**name).filter(|_| own.is_none());
         let name = own.or(given).or_else(|| self.known(inner).first().map(|name| &***name));
         name.filter(|_| !is_generated && !self.kept.contains(inner)).unwrap_or(inner).into()
+    }
+
+    /// The table of a write, if the query serves one.
+    pub fn target(&self) -> Option<&Arc<TableDef>> {
+        self.tables.first().map(|(_, def)| def)
     }
 
     pub fn into_tables(self) -> Vec<Arc<TableDef>> {

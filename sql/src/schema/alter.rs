@@ -6,11 +6,11 @@ use sqlparser::ast::{self, AlterColumnOperation, AlterTableOperation, Ident, Ren
 
 use super::constraints::{Part, Reader, default};
 use super::options::Options;
-use super::types::{column_type, greatest_length, length_check};
+use super::types::{column_type, is_of_type, not_null_check};
 use super::{apply, check_name, exists_already, find_index, key_name, unless_missing};
 use crate::Answer;
 use crate::errors::{Placed, refuse, unsupported};
-use crate::names::{self, quoted, spelled};
+use crate::names::{self, spelled};
 use crate::run::Run;
 
 pub(super) fn table(statement: &ast::AlterTable, run: &Run<'_>) -> Result<Answer> {
@@ -31,7 +31,9 @@ pub(super) fn table(statement: &ast::AlterTable, run: &Run<'_>) -> Result<Answer
     let (mut reader, mut alter) = (Reader { run, table: def.name.clone(), parts: Vec::new(), notices }, Alter::new());
     for operation in &statement.operations {
         let so_far = run.database().store.preview(&def, &alter)?;
-        alter = action(alter, operation, &so_far, &mut reader)?;
+        // CHECK constraints are numbered, and must keep their numbers for the whole statement.
+        let is_by_number = matches!(operation, AlterTableOperation::DropConstraint { .. });
+        alter = action(alter, operation, if is_by_number { &def } else { &so_far }, &mut reader)?;
         alter = reader.parts.drain(..).fold(alter, |alter, part| match part {
             Part::Key(columns) => alter.add_key(columns),
             Part::Index(index) => alter.add_index(index),
@@ -49,6 +51,11 @@ fn action(mut alter: Alter, operation: &AlterTableOperation, def: &TableDef, rea
         AddColumn { if_not_exists: true, column_def, .. } if own(&column_def.name).is_ok() => {
             reader.notices.push(exists_already(&column_def.name.value));
             alter
+        }
+        AddColumn { column_def, .. } if own(&column_def.name).is_ok() => {
+            return Err(def
+                .locate(err!(Constraint, "column {} exists already", excerpt(&column_def.name.value)))
+                .placed(column_def.name.span));
         }
         AddColumn { column_def, column_position: None, .. } => {
             let column = reader.column(column_def)?;
@@ -111,7 +118,7 @@ fn column(
     reader: &mut Reader<'_>,
 ) -> Result<Alter> {
     let name = &*def.names[column];
-    let not_null = format!("{} IS NOT NULL", quoted(name));
+    let not_null = not_null_check(name);
     let has_check = def.schema.checks().contains(&not_null);
     Ok(match operation {
         AlterColumnOperation::SetDataType { data_type, using: None, .. } => retype(alter, name, data_type, def)?,
@@ -135,7 +142,7 @@ fn column(
 fn retype(alter: Alter, name: &str, sql: &ast::DataType, def: &TableDef) -> Result<Alter> {
     let kind = column_type(sql)?;
     refuse([(kind.is_serial, "making a column generated")])?;
-    let alter = greatest_length(def, name).map(|it| length_check(name, it)).into_iter().fold(alter, Alter::drop_check);
+    let alter = def.schema.checks().iter().filter(|check| is_of_type(check, name)).fold(alter, Alter::drop_check);
     Ok(kind.check(name).into_iter().fold(alter.widen_column(name, kind.ty), Alter::add_check))
 }
 

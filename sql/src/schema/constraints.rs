@@ -161,7 +161,12 @@ impl Reader<'_> {
             TableConstraint::Index(it) => {
                 Part::Index(index(it.name.as_ref(), it.index_type.as_ref(), &it.columns, &[], &it.index_options)?)
             }
-            TableConstraint::Check(it) if it.enforced != Some(false) => Part::Check(it.expr.to_string()),
+            TableConstraint::Check(it) if it.enforced != Some(false) => {
+                self.notices.extend(
+                    it.name.as_ref().map(|_| "CHECK constraints keep no name, and are numbered instead".into()),
+                );
+                Part::Check(it.expr.to_string())
+            }
             TableConstraint::ForeignKey(it) => {
                 let columns: Vec<_> = it.columns.iter().map(spelled).collect();
                 let name = it.name.as_ref().map_or_else(|| self.name_for(&columns, "fkey"), spelled);

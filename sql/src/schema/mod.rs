@@ -11,7 +11,7 @@ use std::sync::Arc;
 use es2_catalog::{Alter, TableDef};
 use es2_types::{ErrorKind, Result, err, excerpt};
 use sqlparser::ast::{self, ObjectName, ObjectType, Statement};
-pub(crate) use types::{column_type, greatest_length, value_type};
+pub(crate) use types::{column_type, greatest_length, is_nullable, value_type};
 
 use crate::errors::{Placed, refuse, unsupported};
 use crate::run::Run;

@@ -31,14 +31,26 @@ pub(crate) fn greatest_length(def: &TableDef, column: &str) -> Option<u64> {
     def.schema.checks().iter().filter_map(|check| check.strip_prefix(&length_of(column))?.parse().ok()).min()
 }
 
-pub(super) fn length_check(column: &str, length: u64) -> String {
-    format!("{}{length}", length_of(column))
+/// Whether a CHECK is one that a column's type has brought.
+pub(super) fn is_of_type(check: &str, column: &str) -> bool {
+    let is_length = check.strip_prefix(&length_of(column)).is_some_and(|length| length.parse::<u64>().is_ok());
+    let is_list = |rule: &str| rule.starts_with(" IN ('") && rule.ends_with("')") && !rule.contains("') ");
+    is_length || check.strip_prefix(&quoted(column).to_string()).is_some_and(|rule| rule == " >= 0" || is_list(rule))
+}
+
+pub(super) fn not_null_check(column: &str) -> String {
+    format!("{} IS NOT NULL", quoted(column))
+}
+
+/// Whether neither its definition nor SET NOT NULL keeps NULL out of a column.
+pub(crate) fn is_nullable(def: &TableDef, column: &es2_types::Column) -> bool {
+    column.is_nullable() && !def.schema.checks().contains(&not_null_check(column.name()))
 }
 
 impl ColumnType {
     pub(super) fn check(&self, column: &str) -> Option<String> {
         let rule = self.rule.as_ref().map(|rule| format!("{} {rule}", quoted(column)));
-        rule.or(self.length.map(|length| length_check(column, length)))
+        rule.or(self.length.map(|length| format!("{}{length}", length_of(column))))
     }
 }
 

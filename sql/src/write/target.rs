@@ -52,8 +52,10 @@ impl Target {
             None => {
                 // The hidden key is not among all columns.
                 let expand = |item: &SelectItem| match item {
-                    SelectItem::Wildcard(options) | SelectItem::QualifiedWildcard(_, options)
-                        if options.to_string().is_empty() && target.def().has_hidden_key() =>
+                    SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..)
+                        if target.def().has_hidden_key()
+                            && ["*".into(), format!("{}.*", target.scope.alias).to_lowercase()]
+                                .contains(&item.to_string().to_lowercase()) =>
                     {
                         (0..target.def().names.len())
                             .map(|column| SelectItem::UnnamedExpr(target.column(column)))
