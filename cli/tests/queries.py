@@ -102,7 +102,9 @@ def main(es2):
                 answers.append([]) if row == ["end"] else answers[-1].append(row)
             for query, rows in zip(statements(QUERIES), answers[:-1], strict=True):
                 ours, theirs = ordered(rows), ordered(peer.execute(query).fetchall())
-                if len(ours) != len(theirs) or not all(all(map(is_same, a, b)) for a, b in zip(ours, theirs, strict=True)):
+                if len(ours) != len(theirs) or not all(
+                    all(map(is_same, a, b)) for a, b in zip(ours, theirs, strict=True)
+                ):
                     faults.append(f"{query}\n  es2: {ours[:4]}\n  DuckDB: {theirs[:4]}")
     assert not faults, "\n".join(faults)
     print(f"{len(statements(QUERIES))} queries agree with DuckDB, before and after writes")

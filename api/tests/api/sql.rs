@@ -219,7 +219,9 @@ fn work_that_outgrows_the_budget_spills() {
         let plan = lines(&mut session, &format!("EXPLAIN ANALYZE {query}")).join("\n");
         assert!(plan.contains("Spilled"), "{plan}");
     }
+    let last = lines(&mut session, &format!("{sorted} LIMIT 1 OFFSET 199998"));
     let sorted = lines(&mut session, sorted);
+    assert_eq!(last, sorted[199_998..199_999]);
     assert_eq!((sorted.len(), &sorted[0][..7], &sorted[199_999][..7]), (200_000, "100000|", "199999|"));
     assert_eq!(lines(&mut session, grouped), ["200000|1"]);
     let joined = "SELECT count(*) FROM t a JOIN t b ON a.note || repeat('.', 60) = b.note || repeat('.', 60)";

@@ -1,12 +1,14 @@
 //! es2's own operators in DataFusion's physical plans.
 
 mod join_keys;
+mod long_sorts;
 mod memory;
 mod runs;
 mod scan;
 mod spill;
 
 pub(crate) use join_keys::{filter_by_joins, has_hash_join};
+pub(crate) use long_sorts::let_long_sorts_spill;
 pub(crate) use memory::Memory;
 pub(crate) use runs::AggregateRuns;
 pub(crate) use scan::{Reader, Reading, ScanExec, Shortcut, open_scans};

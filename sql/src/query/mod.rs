@@ -196,9 +196,8 @@ impl Plan {
                 ordered.data
             };
             logical = table::bind(logical, run, given, explains)?;
-            execution::filter_by_joins(block_on(
-                DefaultPhysicalPlanner::default().create_physical_plan(&logical, state),
-            )?)
+            let plan = block_on(DefaultPhysicalPlanner::default().create_physical_plan(&logical, state))?;
+            execution::filter_by_joins(execution::let_long_sorts_spill(plan, run.engine.database.store.config())?)
         })
     }
 
