@@ -98,6 +98,9 @@ impl Runner {
                     err!(InvalidInput, "line {number} is longer than {} MiB", limits::STATEMENT_BYTES >> 20).into()
                 );
             }
+            if line.starts_with(b"\xff\xfe") || line.starts_with(b"\xfe\xff") {
+                return Err(err!(InvalidInput, "standard input is in UTF-16; statements must be in UTF-8").into());
+            }
             let text = std::str::from_utf8(&line).map_err(|_| err!(InvalidInput, "line {number} is not UTF-8"))?;
             script.push(text.strip_prefix('\u{feff}').filter(|_| number == 1).unwrap_or(text))?;
             while let Some(piece) = script.next_piece(is_end) {

@@ -120,7 +120,7 @@ impl Script {
             }
             (Within::Quotes(_, true), [b'\\', _, ..] | [b'\'', b'\'', ..]) => (2, None),
             (Within::Quotes(end, _), _) if rest.starts_with(end.as_bytes()) => (end.len(), Some(Within::Code)),
-            (Within::LineComment, [b'\n', ..]) => (1, Some(Within::Code)),
+            (Within::LineComment, [b'\n' | b'\r', ..]) => (1, Some(Within::Code)),
             (Within::Comment(1), [b'*', b'/', ..]) => (2, Some(Within::Code)),
             (Within::Comment(depth), [b'*', b'/', ..]) => (2, Some(Within::Comment(depth - 1))),
             (Within::Comment(depth), [b'/', b'*', ..]) => (2, Some(Within::Comment(depth + 1))),

@@ -14,6 +14,15 @@ fn a_script_runs_up_to_its_first_error_and_shows_the_place() {
 }
 
 #[test]
+fn a_comment_ends_at_any_kind_of_line_end() {
+    let shell = Shell::with_orders();
+    for end in ["\n", "\r\n", "\r"] {
+        let script = "\u{feff}-- first|SELECT id FROM orders -- not all;|WHERE id = 2;|".replace('|', end);
+        assert_eq!(shell.fed("sql db", &script), "id\n2\n");
+    }
+}
+
+#[test]
 fn a_transaction_that_a_script_leaves_open_is_rolled_back() {
     let shell = Shell::with_orders();
     let output = shell.run("sql db", "BEGIN; DELETE FROM orders;");
