@@ -72,7 +72,7 @@ impl Db {
         if options.has_settings() {
             database.store.configure(|settings, now| options.apply(settings, now))?;
         }
-        let (importer, location) = (Importer::new(folder), given.display().to_string());
+        let (importer, location) = (Importer::new(&database, folder), given.display().to_string());
         Ok(Self { shared: Shared::new(database, importer, location), runner })
     }
 

@@ -1,14 +1,18 @@
 use std::fmt;
 use std::io::Read;
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use arrow::array::RecordBatchReader;
 use es2_import::{Input, Request};
 
-use crate::{CsvOptions, Db, Expr, ImportMode, ImportReport, Index, Partitioning, Result};
+use crate::{
+    CsvOptions, Db, Expr, FileFormat, FollowEvent, ImportMode, ImportReport, Index, Partitioning, Result, Type,
+};
 
-/// A bulk import of CSV, for [`Db::import`].
+/// A bulk import of files, streams, Arrow batches or MySQL tables, for [`Db::import`] and [`Db::follow`].
 ///
 /// Each file goes to the table that has its stem for a name, unless [`Self::table`] names one for all. A table that
 /// does not exist is created, with the types that hold every cell without loss.
@@ -24,7 +28,7 @@ impl fmt::Debug for Import {
     }
 }
 
-fn owned(names: impl IntoIterator<Item: AsRef<str>>) -> Vec<String> {
+pub(crate) fn owned(names: impl IntoIterator<Item: AsRef<str>>) -> Vec<String> {
     names.into_iter().map(|name| name.as_ref().into()).collect()
 }
 
@@ -33,14 +37,24 @@ impl Import {
         Self { inputs: Vec::new(), request: Request::default() }
     }
 
-    /// An import of a file, of the CSV files in a folder, or of the files that match a glob.
+    /// An import of a file, of the files in a folder, or of the files that match a glob.
     pub fn path(path: impl AsRef<Path>) -> Self {
         Self::empty().and_path(path)
     }
 
-    /// An import of a stream, which messages call `name`. It needs [`Self::table`].
+    /// An import of a stream, which messages call `name`. Unless it is a dump, it needs [`Self::table`].
     pub fn reader(name: impl Into<String>, reader: impl Read + Send + 'static) -> Self {
         Self::empty().and_reader(name, reader)
+    }
+
+    /// An import of Arrow batches, which messages call `name`. It needs [`Self::table`].
+    pub fn batches(name: impl Into<String>, batches: impl RecordBatchReader + Send + 'static) -> Self {
+        Self::empty().and_batches(name, batches)
+    }
+
+    /// An import of a MySQL or MariaDB database, `mysql://user[:password]@host[:port]/database`, from one snapshot.
+    pub fn mysql(url: impl Into<String>) -> Self {
+        Self::empty().and_mysql(url)
     }
 
     /// Adds a file, a folder or a glob.
@@ -55,7 +69,25 @@ impl Import {
         self
     }
 
-    /// The table for all the input.
+    /// Adds Arrow batches.
+    pub fn and_batches(mut self, name: impl Into<String>, batches: impl RecordBatchReader + Send + 'static) -> Self {
+        self.inputs.push(Input::Batches(name.into(), Box::new(batches)));
+        self
+    }
+
+    /// Adds a MySQL or MariaDB database.
+    pub fn and_mysql(mut self, url: impl Into<String>) -> Self {
+        self.inputs.push(Input::Mysql(url.into()));
+        self
+    }
+
+    /// Takes only these tables of MySQL or of a dump.
+    pub fn tables(self, tables: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        Self { request: Request { tables: owned(tables), ..self.request }, ..self }
+    }
+
+    /// The table for all the input. Where MySQL or a dump has several, and [`Self::tables`] names none, it is also
+    /// the one that is taken.
     pub fn table(self, name: impl Into<String>) -> Self {
         Self { request: Request { table: Some(name.into()), ..self.request }, ..self }
     }
@@ -97,6 +129,39 @@ impl Import {
         self
     }
 
+    /// Gives a column of the input, or with `table.column` that of one table, another name.
+    pub fn rename(mut self, column: impl Into<String>, to: impl Into<String>) -> Self {
+        self.request.renames.push((column.into(), to.into()));
+        self
+    }
+
+    /// Gives a new table's column, named in the same way, a type. A value that does not fit makes a bad row.
+    pub fn column_type(mut self, column: impl Into<String>, ty: Type) -> Self {
+        self.request.types.push((column.into(), ty));
+        self
+    }
+
+    /// What the files and streams hold, where neither their names nor their contents show it.
+    pub fn format(self, format: FileFormat) -> Self {
+        Self { request: Request { format: Some(format), ..self.request }, ..self }
+    }
+
+    /// Where the rows are: the member of a JSON object that holds them, the name of their XML element, or the `id` or
+    /// the number of an HTML table.
+    pub fn records(self, name: impl Into<String>) -> Self {
+        Self { request: Request { records: Some(name.into()), ..self.request }, ..self }
+    }
+
+    /// Sets bad rows aside in this file, each with the reason. Otherwise the first stops the import.
+    pub fn rejects(self, path: impl AsRef<Path>) -> Self {
+        Self { request: Request { rejects: Some(path.as_ref().into()), ..self.request }, ..self }
+    }
+
+    /// Whether only to read the input, and to report the tables that it would make or fill.
+    pub fn dry_run(self, is_dry_run: bool) -> Self {
+        Self { request: Request { is_dry_run, ..self.request }, ..self }
+    }
+
     /// How to read CSV, where the file does not show it.
     pub fn csv(self, csv: CsvOptions) -> Self {
         Self { request: Request { csv, ..self.request }, ..self }
@@ -109,7 +174,7 @@ impl Import {
     }
 }
 
-struct CancelOnDrop(Arc<AtomicBool>);
+pub(crate) struct CancelOnDrop(pub Arc<AtomicBool>);
 
 impl Drop for CancelOnDrop {
     fn drop(&mut self) {
@@ -124,6 +189,19 @@ impl Db {
     pub async fn import(&self, import: Import) -> Result<ImportReport> {
         let Import { inputs, request } = import;
         let (shared, _cancel) = (self.shared.clone(), CancelOnDrop(request.cancelled.clone()));
-        self.runner.run(move || shared.importer.run(&shared.database, inputs, request)).await
+        self.runner.run(move || shared.importer.run(&shared.database, inputs, &request)).await
+    }
+
+    /// Copies the tables of an [`Import::mysql`], unless that has been done, and then applies the server's changes.
+    /// It goes on until `observe` breaks, the future is dropped, or a change cannot be applied. A later call, also
+    /// after a crash, resumes with the very next transaction; with [`ImportMode::Replace`] it copies anew.
+    pub async fn follow(
+        &self,
+        import: Import,
+        mut observe: impl FnMut(FollowEvent) -> ControlFlow<()> + Send + 'static,
+    ) -> Result<()> {
+        let Import { inputs, request } = import;
+        let (shared, _cancel) = (self.shared.clone(), CancelOnDrop(request.cancelled.clone()));
+        self.runner.run(move || shared.importer.follow(&shared.database, inputs, &request, &mut observe)).await
     }
 }

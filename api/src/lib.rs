@@ -33,6 +33,7 @@
 mod backup;
 pub mod blocking;
 mod db;
+mod export;
 mod import;
 mod options;
 mod runner;
@@ -51,7 +52,8 @@ pub use es2_access::{
     SnapshotInfo, TableInfo,
 };
 pub use es2_catalog::Alter;
-pub use es2_import::{CsvOptions, ImportMode, ImportReport, ImportedTable};
+pub use es2_import::export::ExportReport;
+pub use es2_import::{CsvOptions, DateOrder, FileFormat, FollowEvent, ImportMode, ImportReport, ImportedTable};
 #[cfg(feature = "sql")]
 pub use es2_sql::Canceller;
 pub use es2_storage::BackupReport;
@@ -60,6 +62,7 @@ pub use es2_types::{
     Column, Decimal, Error, ErrorKind, Expr, ForeignKey, Index, IndexKind, Key, Partitioning, Result, Row, Schema,
     Selector, Type, Value, col, lit,
 };
+pub use export::Export;
 pub use import::Import;
 pub use options::Options;
 pub use scan::{Scan, ScanBuilder};

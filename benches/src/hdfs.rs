@@ -133,7 +133,8 @@ pub fn write_cache(setup: &Setup) -> Result<()> {
             let db = Database::open(env, config, Mode::Create)?;
             let request = Request { key: KEY.split(',').map(Into::into).collect(), ..Request::default() };
             seconds(|| {
-                let report = Importer::new(scratch.path().into()).run(&db, vec![Input::Path(csv.clone())], request)?;
+                let report =
+                    Importer::new(&db, scratch.path().into()).run(&db, vec![Input::Path(csv.clone())], &request)?;
                 ensure!(report.tables[0].rows > 600_000, "rows are missing");
                 Ok(())
             })

@@ -6,7 +6,9 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum, ValueHint};
 use es2::AsOf;
 
-use crate::layout::{Change, PartitionArgs, index};
+use crate::export::ExportArgs;
+use crate::import::ImportArgs;
+use crate::layout::Change;
 
 /// Transactions and analytics on one copy of the data.
 #[derive(Parser)]
@@ -32,8 +34,10 @@ pub enum Format {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Load CSV files, all or nothing
-    Import(ImportArgs),
+    /// Load files, dumps or a MySQL database, all or nothing
+    Import(Box<ImportArgs>),
+    /// Write one snapshot of a table to a file or to MySQL
+    Export(ExportArgs),
     /// Print the row with a key, or the rows that meet a condition
     #[command(
         override_usage = "es2 get <DB> <TABLE> <KEY>... [OPTIONS]\n       es2 get <DB> <TABLE> --where <EXPR> [OPTIONS]"
@@ -224,71 +228,6 @@ pub enum Path {
     Index,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-pub enum Mode {
-    /// Refuse a key that is already there
-    Append,
-    /// Replace the rows with the same keys
-    Upsert,
-    /// Replace all rows
-    Replace,
-}
-
-#[derive(Args)]
-pub struct ImportArgs {
-    #[command(flatten)]
-    pub db: DbArg,
-    /// A file, a folder, a glob, or - for standard input
-    #[arg(required = true, value_name = "SOURCE")]
-    pub sources: Vec<PathBuf>,
-    /// The table for all sources [default: each file's stem]
-    #[arg(long, value_name = "T")]
-    pub table: Option<String>,
-    /// The key of a new table [default: a hidden one]
-    #[arg(long, value_delimiter = ',', value_name = "A,B")]
-    pub key: Vec<String>,
-    #[command(flatten)]
-    pub partitions: PartitionArgs,
-    /// Store these groups of a new table's columns in files of their own
-    #[arg(long, value_name = "A,B; C")]
-    pub column_groups: Option<String>,
-    /// Index a new table, as in kd:x,y; the kinds are hash, btree, kd and bitmap. It may be repeated
-    #[arg(long, value_name = "KIND:A,B", value_parser = index)]
-    pub index: Vec<es2::Index>,
-    /// What becomes of the rows that the table has
-    #[arg(long, default_value = "append")]
-    pub mode: Mode,
-    /// Only these columns
-    #[arg(long, value_delimiter = ',', value_name = "A,B")]
-    pub columns: Vec<String>,
-    /// Only the rows that meet this SQL condition
-    #[arg(long = "where", value_name = "EXPR", allow_hyphen_values = true)]
-    pub condition: Option<String>,
-    /// The character between cells, or "tab" [default: found from the file]
-    #[arg(long, value_name = "CHAR", value_parser = delimiter)]
-    pub delimiter: Option<char>,
-    /// The encoding, such as windows-1252 [default: UTF-8 or UTF-16]
-    #[arg(long, value_name = "NAME")]
-    pub encoding: Option<String>,
-    /// Ignore this many lines at the top
-    #[arg(long, value_name = "LINES", default_value_t = 0)]
-    pub skip: u64,
-    /// The first row is data
-    #[arg(long)]
-    pub no_header: bool,
-    /// A quote is a character like any other
-    #[arg(long)]
-    pub no_quotes: bool,
-}
-
 fn size_bytes(text: &str) -> Result<u64, String> {
     parse_size::parse_size(text).map_err(|_| "expected a size such as 512MiB or 2GiB".into())
-}
-
-fn delimiter(text: &str) -> Result<char, String> {
-    if matches!(text, "tab" | "\\t") {
-        Ok('\t')
-    } else {
-        text.parse().map_err(|_| "expected one character, or tab".into())
-    }
 }

@@ -1,26 +1,26 @@
 //! Each command as calls of the library.
 
 use std::io::{self, Write};
-use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use clap::CommandFactory;
 use es2::blocking::{Db, ScanBuilder, Table};
-use es2::{AccessPath, CsvOptions, Import, ImportMode, Key, Options, Value};
-use es2_types::{err, excerpt, layout};
-use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
+use es2::{AccessPath, Key, Options, Value};
+use es2_types::{err, excerpt};
+use indicatif::HumanBytes;
 
-use crate::args::{self, Cli, Command, DbArg, Format, ImportArgs, Mode, Rows, ScanArgs};
+use crate::args::{self, Cli, Command, DbArg, Format, Rows, ScanArgs};
 use crate::layout::Change;
 use crate::print::{self, Printer, counted};
-use crate::{Outcome, demo, describe, explain, json_rows, sql, stores, tell};
+use crate::{Outcome, demo, describe, explain, export, import, json_rows, sql, stores, tell};
 
 pub fn run(cli: Cli) -> Outcome {
     let options = cli.memory.into_iter().fold(Options::new(), Options::memory_bytes);
     let read = |db: &DbArg| Db::open_with(&db.folder, options.clone().read_only(true));
     let write = |db: &DbArg| Db::open_with(&db.folder, options.clone().create(false));
     match cli.command {
-        Command::Import(args) => import(args, options),
+        Command::Import(args) => import::run(*args, options, cli.format),
+        Command::Export(args) => export::run(&read(&args.table.db)?, args, cli.format),
         Command::Get { rows, columns } => get(&read(&rows.table.db)?, rows, &columns, cli.format),
         Command::Scan(args) => scan(&read(&args.table.db)?, args, cli.format),
         Command::Sql(args) => sql::run(args, options, cli.format),
@@ -67,69 +67,6 @@ pub fn done(db: Db, report: String) -> Outcome {
 
 fn key(rows: &Rows) -> Key {
     rows.key.iter().map(Value::from).collect::<Vec<_>>().into()
-}
-
-fn import(args: ImportArgs, options: Options) -> Outcome {
-    let is_stdin = |source: &Path| source == Path::new("-");
-    let mut import = None;
-    for source in &args.sources {
-        if let Some((scheme, _)) = source.to_string_lossy().split_once("://") {
-            return Err(err!(InvalidInput, "{scheme}:// is not supported; import from a file").into());
-        }
-        // The library would tell this too, but only after the database's folder had been made.
-        if !is_stdin(source) && !source.exists() && !source.to_string_lossy().contains(['*', '?', '[']) {
-            return Err(err!(NotFound, "there is no file {}", source.display()).into());
-        }
-        import = Some(match (import, is_stdin(source)) {
-            (None, true) => Import::reader("standard input", io::stdin()),
-            (None, false) => Import::path(source),
-            (Some(import), true) => Import::and_reader(import, "standard input", io::stdin()),
-            (Some(import), false) => Import::and_path(import, source),
-        });
-    }
-    let csv = CsvOptions::new().skip_lines(args.skip).header(!args.no_header).quotes(!args.no_quotes);
-    let csv = args
-        .encoding
-        .into_iter()
-        .fold(args.delimiter.into_iter().fold(csv, CsvOptions::delimiter), CsvOptions::encoding);
-    let mode = match args.mode {
-        Mode::Append => ImportMode::Append,
-        Mode::Upsert => ImportMode::Upsert,
-        Mode::Replace => ImportMode::Replace,
-    };
-    let import = import
-        .ok_or_else(|| err!(InvalidInput, "name a source"))?
-        .key(args.key)
-        .columns(args.columns)
-        .mode(mode)
-        .csv(csv);
-    let import = args.partitions.partitioning()?.into_iter().fold(import, Import::partition_by);
-    let import =
-        args.column_groups.as_deref().map(layout::column_groups).into_iter().fold(import, Import::column_groups);
-    let import = args.table.into_iter().fold(args.index.into_iter().fold(import, Import::index), Import::table);
-    let import =
-        args.condition.map(|condition| condition.parse()).transpose()?.into_iter().fold(import, Import::filter);
-
-    let (db, started) = (Db::open_with(&args.db.folder, options)?, Instant::now());
-    // It draws only on a terminal.
-    let style = ProgressStyle::with_template("{spinner} {wide_bar} {percent}%, {elapsed} so far");
-    let bar = ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-    bar.enable_steady_tick(Duration::from_millis(200));
-    let for_import = bar.clone();
-    let report = db.import(import.on_progress(move |read_bytes, total_bytes| {
-        for_import.set_length(total_bytes);
-        for_import.set_position(read_bytes);
-    }));
-    bar.finish_and_clear();
-    let report = report?;
-    report.notices.iter().for_each(|notice| tell(format_args!("note: {notice}")));
-    let lines = report.tables.iter().map(|table| {
-        let (rows, new) = (counted(table.rows, "row"), if table.created { "new " } else { "" });
-        let replaced =
-            if table.replaced_rows > 0 { format!(", in place of {}", table.replaced_rows) } else { String::new() };
-        format!("imported {rows} into {new}table {}{replaced}", excerpt(&table.name))
-    });
-    done(db, format!("{} in {:.2} s", lines.collect::<Vec<_>>().join("\n"), started.elapsed().as_secs_f64()))
 }
 
 fn get(db: &Db, rows: Rows, columns: &[String], format: Option<Format>) -> Outcome {

@@ -4,10 +4,9 @@ use std::io::{self, BufRead, Read};
 
 use es2::blocking::Db;
 use es2::{Result, Row, Value};
+use es2_import::json_members;
 use es2_types::coerce::number_literal;
 use es2_types::{err, excerpt, limits};
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
-use serde_json::value::RawValue;
 
 /// Binary is twice as long in hex.
 const MOST_OBJECT_BYTES: usize = 2 * limits::ROW_BYTES;
@@ -16,8 +15,8 @@ const MOST_OBJECT_BYTES: usize = 2 * limits::ROW_BYTES;
 pub fn put(db: &Db, table: &str, json: &str) -> Result<u64> {
     let table = db.table(table)?;
     if json != "-" {
-        let object =
-            serde_json::from_str(json).map_err(|error| err!(InvalidInput, "the row is not a JSON object: {error}"))?;
+        let object = json_members(json.as_bytes())
+            .map_err(|error| err!(InvalidInput, "the row is not a JSON object: {error}"))?;
         return table.put(to_row(object)?).map(|()| 1);
     }
     let (mut transaction, mut input) = (db.begin()?, io::stdin().lock());
@@ -41,7 +40,7 @@ pub fn put(db: &Db, table: &str, json: &str) -> Result<u64> {
                 continue;
             }
             let not_json = |error| err!(InvalidInput, "not a JSON object: {error} of the object");
-            let row = serde_json::from_slice(object).map_err(not_json).and_then(to_row);
+            let row = json_members(object).map_err(not_json).and_then(to_row);
             row.and_then(|row| transaction.put(table.name(), row)).map_err(|error| error.context(place))?;
             count += 1;
         }
@@ -53,36 +52,13 @@ pub fn put(db: &Db, table: &str, json: &str) -> Result<u64> {
     }
 }
 
-/// An object's members in order, with any that comes twice, which the engine then refuses.
-struct Object<'a>(Vec<(String, &'a RawValue)>);
-
-impl<'de> Deserialize<'de> for Object<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Object(Vec::new()))
-    }
-}
-
-impl<'de> Visitor<'de> for Object<'de> {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("one object such as {\"id\": 1}")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some(member) = map.next_entry()? {
-            self.0.push(member);
-        }
-        Ok(self)
-    }
-}
-
-fn to_row(object: Object<'_>) -> Result<Row> {
-    let member = |(name, raw): (String, &RawValue)| match to_value(raw.get()) {
+/// A member that comes twice is kept, for the engine to refuse.
+fn to_row(members: Vec<(String, &str)>) -> Result<Row> {
+    let member = |(name, json): (String, &str)| match to_value(json) {
         Ok(value) => Ok((name, value)),
         Err(error) => Err(error.context(format_args!("column {}", excerpt(&name)))),
     };
-    object.0.into_iter().map(member).collect()
+    members.into_iter().map(member).collect()
 }
 
 fn to_value(json: &str) -> Result<Value> {

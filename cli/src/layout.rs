@@ -126,7 +126,7 @@ impl Change {
     }
 }
 
-fn data_type(text: &str) -> Result<Type, String> {
+pub fn data_type(text: &str) -> Result<Type, String> {
     let types =
         "BOOLEAN, SMALLINT, INTEGER, BIGINT, REAL, DOUBLE, DECIMAL(p,s), TEXT, BINARY, DATE, TIMESTAMP or TIMESTAMPTZ";
     text.to_uppercase().replace(' ', "").parse().map_err(|_| format!("expected {types}"))

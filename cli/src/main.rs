@@ -5,6 +5,8 @@ mod commands;
 mod demo;
 mod describe;
 mod explain;
+mod export;
+mod import;
 mod json_rows;
 mod layout;
 mod print;

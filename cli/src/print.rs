@@ -7,7 +7,7 @@ use es2::arrow::datatypes::SchemaRef;
 use es2::arrow::error::ArrowError;
 use es2::arrow::ipc::writer::StreamWriter;
 use es2::{Type, Value};
-use es2_types::cell::Cell;
+use es2_import::export::text::{write_csv, write_csv_header, write_json_lines};
 use es2_types::coerce::is_number;
 use es2_types::column::{ColumnView, batch_of, logical_type, schema_of};
 use unicode_width::UnicodeWidthStr;
@@ -30,8 +30,7 @@ pub struct Printer {
 
 enum Style {
     Csv(Out),
-    /// With each column's `"name":`.
-    Jsonl(Out, Vec<String>),
+    Jsonl(Out),
     Table(Out, Grid),
     Arrow(Box<StreamWriter<Out>>),
 }
@@ -49,17 +48,8 @@ impl Printer {
             schema.fields().iter().map(|field| logical_type(field.data_type())).collect::<es2::Result<Vec<_>>>()?;
         let names = schema.fields().iter().map(|field| field.name().as_str());
         let style = match format.unwrap_or(if io::stdout().is_terminal() { Format::Table } else { Format::Csv }) {
-            Format::Csv => {
-                for (index, name) in names.enumerate() {
-                    out.write_all(if index == 0 { b"" } else { b"," })?;
-                    write_csv_text(&mut out, name.as_bytes())?;
-                }
-                out.write_all(b"\n")?;
-                Style::Csv(out)
-            }
-            Format::Jsonl => {
-                Style::Jsonl(out, names.map(|name| format!("{}:", serde_json::Value::from(name))).collect())
-            }
+            Format::Csv => write_csv_header(&mut out, names, b',', false).map(|()| Style::Csv(out))?,
+            Format::Jsonl => Style::Jsonl(out),
             Format::Table => Style::Table(out, Grid::new(names, types.iter().map(|&ty| is_number(ty)).collect())),
             Format::Arrow => Style::Arrow(Box::new(StreamWriter::try_new(out, &schema)?)),
         };
@@ -67,16 +57,17 @@ impl Printer {
     }
 
     pub fn print(&mut self, batch: &RecordBatch) -> Outcome {
-        let views = batch.columns().iter().map(ColumnView::new).collect::<es2::Result<Vec<_>>>()?;
-        let rows =
-            (0..batch.num_rows()).map(|row| views.iter().zip(&self.types).map(move |(view, &ty)| (view.cell(row), ty)));
         match &mut self.style {
             Style::Arrow(writer) => writer.write(batch)?,
-            Style::Csv(out) => rows.into_iter().try_for_each(|cells| write_csv_row(out, cells))?,
-            Style::Jsonl(out, names) => rows.into_iter().try_for_each(|cells| write_json_row(out, names, cells))?,
+            Style::Csv(out) => write_csv(out, batch, b',', false)?,
+            Style::Jsonl(out) => write_json_lines(out, batch)?,
             Style::Table(out, grid) => {
-                for cells in rows {
-                    grid.push(out, cells.map(|(cell, ty)| cell.to_value(ty).to_string()))?;
+                let views = batch.columns().iter().map(ColumnView::new).collect::<es2::Result<Vec<_>>>()?;
+                for row in 0..batch.num_rows() {
+                    grid.push(
+                        out,
+                        views.iter().zip(&self.types).map(|(view, &ty)| view.cell(row).to_value(ty).to_string()),
+                    )?;
                 }
             }
         }
@@ -85,7 +76,7 @@ impl Printer {
 
     pub fn finish(self) -> Outcome {
         let mut out = match self.style {
-            Style::Csv(out) | Style::Jsonl(out, _) => out,
+            Style::Csv(out) | Style::Jsonl(out) => out,
             Style::Arrow(writer) => writer.into_inner()?,
             Style::Table(mut out, grid) => grid.finish(&mut out).map(|()| out)?,
         };
@@ -99,52 +90,6 @@ pub fn values(columns: &[(&str, Type)], rows: &[Vec<Value>], format: Option<Form
     let mut printer = Printer::new(batch.schema(), format)?;
     printer.print(&batch)?;
     printer.finish()
-}
-
-fn write_csv_row<'a>(out: &mut Out, cells: impl Iterator<Item = (Cell<'a>, Type)>) -> io::Result<()> {
-    for (index, cell) in cells.enumerate() {
-        out.write_all(if index == 0 { b"" } else { b"," })?;
-        match cell {
-            (Cell::Null, _) => {}
-            (Cell::Bytes(text), Type::Text) | (Cell::Bytes(text @ []), _) => write_csv_text(out, text)?,
-            (cell, ty) => write!(out, "{}", cell.to_value(ty))?,
-        }
-    }
-    out.write_all(b"\n")
-}
-
-/// Quotes whatever an import could otherwise take for NULL, for padding or for another delimiter.
-fn write_csv_text(out: &mut Out, text: &[u8]) -> io::Result<()> {
-    if !text.is_empty()
-        && text.trim_ascii().len() == text.len()
-        && !text.iter().any(|byte| b",\"\r\n;\t|".contains(byte))
-    {
-        return out.write_all(text);
-    }
-    for part in text.split(|&byte| byte == b'"') {
-        [b"\"", part, b"\""].into_iter().try_for_each(|bytes| out.write_all(bytes))?;
-    }
-    Ok(())
-}
-
-fn write_json_row<'a>(
-    out: &mut Out,
-    names: &[String],
-    cells: impl Iterator<Item = (Cell<'a>, Type)>,
-) -> io::Result<()> {
-    for (index, (name, cell)) in names.iter().zip(cells).enumerate() {
-        out.write_all(if index == 0 { b"{" } else { b"," })?;
-        out.write_all(name.as_bytes())?;
-        match cell {
-            (Cell::Null, _) => out.write_all(b"null")?,
-            (Cell::Bytes(text), Type::Text) => serde_json::to_writer(&mut *out, &String::from_utf8_lossy(text))?,
-            // JSON has no number for NaN and the infinities.
-            (cell @ Cell::Float(float), ty) if !float.is_finite() => write!(out, "\"{}\"", cell.to_value(ty))?,
-            (cell, ty) if is_number(ty) || ty == Type::Boolean => write!(out, "{}", cell.to_value(ty))?,
-            (cell, ty) => write!(out, "\"{}\"", cell.to_value(ty))?,
-        }
-    }
-    out.write_all(b"}\n")
 }
 
 /// Text in aligned columns under a header.

@@ -1,19 +1,27 @@
-//! Bulk import. Internal: programs use the `es2` crate.
+//! Bulk import and export. Internal: programs use the `es2` crate.
 //!
-//! Threads take turns at cutting a chunk off the input, and each parses its chunks and writes them as sorted segments.
-//! Segments whose keys overlap are then merged, and one manifest makes them all visible. Until then they are only
-//! staged files, which delete themselves.
+//! An adaptor presents a source as chunks of rows that can be read again. Threads take turns at cutting off a chunk,
+//! and each converts its chunks and writes them as sorted segments. Segments whose keys overlap are then merged, and
+//! one manifest makes them all visible. Until then they are only staged files, which delete themselves.
 
-mod convert;
-mod csv;
-mod feed;
-mod infer;
-mod layout;
+mod adaptors;
+mod block;
+mod budget;
+mod collect;
+mod decode;
+pub mod export;
 mod load;
 mod manager;
+mod mysql;
+mod progress;
+mod rejects;
 mod request;
 mod source;
+mod spelling;
+mod template;
 
+pub use adaptors::json::members as json_members;
 pub use manager::Importer;
-pub use request::{CsvOptions, ImportMode, ImportReport, ImportedTable, Progress, Request};
+pub use mysql::{FollowEvent, without_password};
+pub use request::{CsvOptions, DateOrder, FileFormat, ImportMode, ImportReport, ImportedTable, Progress, Request};
 pub use source::Input;

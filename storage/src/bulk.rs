@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use es2_catalog::{TableDef, TableId};
 use es2_types::expr::Predicate;
@@ -73,6 +74,7 @@ pub struct TableChange {
     is_new: bool,
     added: Vec<Member>,
     removal: Removal,
+    last_key: i64,
     /// For each segment looked at so far, the positions that the change hits. Segments never change, so this holds.
     hit: HashMap<FileId, RoaringBitmap>,
 }
@@ -80,7 +82,14 @@ pub struct TableChange {
 impl TableChange {
     /// Creates the table, if it `is_new`; deletes rows; and adds segments, as [`Store::sort`] gives them.
     pub fn new(def: Arc<TableDef>, is_new: bool, added: Vec<Arc<Segment>>, removal: Removal) -> Self {
-        Self { def, is_new, added: added.into_iter().map(Member::unplaced).collect(), removal, hit: HashMap::new() }
+        let added = added.into_iter().map(Member::unplaced).collect();
+        Self { def, is_new, added, removal, last_key: 0, hit: HashMap::new() }
+    }
+
+    /// Has the keys that the table generates from now on lie above `last_key`.
+    #[must_use]
+    pub fn after_key(self, last_key: i64) -> Self {
+        Self { last_key, ..self }
     }
 
     /// Indexes the new segments, and does the reading for the table's present segments, without holding anyone up.
@@ -214,10 +223,11 @@ impl Store {
             return Ok(removed);
         }
         commit.finish(gate, |next, timestamp| {
-            for (TableChange { def, is_new, added, .. }, doomed) in changes.into_iter().zip(doomed) {
+            for (TableChange { def, is_new, added, last_key, .. }, doomed) in changes.into_iter().zip(doomed) {
                 let table =
                     next.tables.entry(def.id).or_insert_with(|| Arc::new(TableState::new(def.clone(), timestamp)));
                 added.iter().for_each(|member| table.note_key(&member.segment.meta.max_key));
+                table.last_key.fetch_max(last_key, Ordering::Relaxed);
                 let added = added.into_iter().map(|member| Member { oldest: timestamp, newest: timestamp, ..member });
                 let deaths =
                     doomed.into_iter().map(|(id, positions)| (id, Deaths::all_at(positions, timestamp))).collect();

@@ -55,17 +55,29 @@ impl Sorter {
 
     /// Takes rows in the table's stored columns, with their keys.
     pub fn push(&mut self, columns: Vec<ArrayRef>, keys: Keys) -> Result<(), Refusal> {
-        let Some(last_key) = keys.iter().next_back() else { return Ok(()) };
-        let previous = self.streaming.as_ref().map(|(_, last)| &last[..]);
-        if self.gathered.is_empty() && previous.into_iter().chain(keys.iter()).is_sorted_by(|a, b| a < b) {
-            let writer = self.streaming.take().map_or_else(|| self.writer(), |(writer, _)| writer);
-            return Ok(self.streaming.insert((writer, last_key.to_vec())).0.write(columns)?);
+        if self.gathered.is_empty() && self.stream(&columns, &keys)? {
+            return Ok(());
         }
-        self.end_stream()?;
-        self.gathered_bytes += columns.iter().map(|column| column.get_array_memory_size()).sum::<usize>();
-        self.gathered_bytes += keys.size_bytes() + keys.len() * size_of::<Entry<'_>>();
+        self.gathered_bytes += Self::room_bytes(&columns, &keys);
         self.gathered.push((columns, keys));
         if self.gathered_bytes < self.most_bytes { Ok(()) } else { self.write_gathered() }
+    }
+
+    /// Writes the rows if they go on in key order, and tells whether they did.
+    pub fn stream(&mut self, columns: &[ArrayRef], keys: &Keys) -> Result<bool> {
+        let Some(last_key) = keys.iter().next_back() else { return Ok(true) };
+        let previous = self.streaming.as_ref().map(|(_, last)| &last[..]);
+        if !previous.into_iter().chain(keys.iter()).is_sorted_by(|a, b| a < b) {
+            return self.end_stream().map(|()| false);
+        }
+        let writer = self.streaming.take().map_or_else(|| self.writer(), |(writer, _)| writer);
+        self.streaming.insert((writer, last_key.to_vec())).0.write(columns.to_vec()).map(|()| true)
+    }
+
+    /// The memory that rows take while they are sorted.
+    pub fn room_bytes(columns: &[ArrayRef], keys: &Keys) -> usize {
+        let column_bytes = columns.iter().map(|column| column.get_array_memory_size()).sum::<usize>();
+        column_bytes + keys.size_bytes() + keys.len() * size_of::<Entry<'_>>()
     }
 
     /// Ends the segment of rows that came in order, so that it does not span the keys of another thread's rows.
@@ -77,8 +89,14 @@ impl Sorter {
 
     /// Sorts and writes the rows that it has gathered.
     pub fn write_gathered(&mut self) -> Result<(), Refusal> {
-        let (gathered, mut place) = (std::mem::take(&mut self.gathered), Place::new());
+        let gathered = std::mem::take(&mut self.gathered);
         self.gathered_bytes = 0;
+        self.write_sorted(&gathered)
+    }
+
+    /// Sorts and writes rows that were gathered elsewhere.
+    pub fn write_sorted(&mut self, gathered: &[(Vec<ArrayRef>, Keys)]) -> Result<(), Refusal> {
+        let mut place = Place::new();
         let partitioner = self.def.partitioner.as_ref().filter(|_| !self.mixes());
         let mut partition = |key| partitioner.map_or(0, |it| it.partition_of_key(key, &mut place) as u16);
         let mut order: Vec<Entry<'_>> = Vec::with_capacity(gathered.iter().map(|(_, keys)| keys.len()).sum());

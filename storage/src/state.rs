@@ -169,6 +169,11 @@ impl TableState {
             .map_err(|_| self.def.locate(err!(Constraint, "no key is left to generate")))
     }
 
+    /// The greatest key that it has generated or been given.
+    pub fn greatest_key(&self) -> i64 {
+        self.last_key.load(Ordering::Relaxed)
+    }
+
     /// Keeps generated keys above one that a row has.
     pub fn note_key(&self, key: &[u8]) {
         if let Some(number) = key::decode_integer(key).filter(|_| self.def.generates_keys()) {

@@ -20,6 +20,8 @@ pub const NAME_BYTES: usize = 1024;
 pub const KEY_BYTES: usize = 8 << 10;
 /// Size of an encoded row, and of a record in an imported file.
 pub const ROW_BYTES: usize = 128 << 20;
+/// Nesting in an imported file.
+pub const FILE_DEPTH: usize = 64;
 /// Size of the encoded keys and rows that one transaction writes.
 pub const TRANSACTION_BYTES: usize = 512 << 20;
 /// Nesting of an expression. Chains of AND or OR count as one level.

@@ -1,5 +1,6 @@
 //! The same API for programs without an async runtime. Each method is its namesake in the crate's root.
 
+use std::ops::ControlFlow;
 use std::path::Path;
 
 use arrow::array::RecordBatch;
@@ -9,8 +10,8 @@ use serde::de::DeserializeOwned;
 
 use crate::runner::Runner;
 use crate::{
-    AccessPath, Alter, AsOf, BackupReport, Batch, BatchOutcome, Description, Error, Explanation, Expr, Import,
-    ImportReport, Isolation, Key, Options, Result, Row, Schema, Selector, Value,
+    AccessPath, Alter, AsOf, BackupReport, Batch, BatchOutcome, Description, Error, Explanation, Export, ExportReport,
+    Expr, FollowEvent, Import, ImportReport, Isolation, Key, Options, Result, Row, Schema, Selector, Value,
 };
 
 /// Writes methods that wait for their async namesakes, and wrap the result if there is a `=> wrap`.
@@ -75,6 +76,8 @@ impl Db {
         fn begin((&Self) self) -> Transaction => Transaction;
         fn begin_with((&Self) self, isolation: Isolation) -> Transaction => Transaction;
         fn import((&Self) self, import: Import) -> ImportReport;
+        fn follow((&Self) self, import: Import, observe: impl FnMut(FollowEvent) -> ControlFlow<()> + Send + 'static) -> ();
+        fn export((&Self) self, table: &str, export: Export) -> ExportReport;
         fn describe((&Self) self) -> Description;
         fn describe_table((&Self) self, table: &str) -> Description;
         fn compact((&Self) self) -> ();

@@ -29,7 +29,8 @@ pub fn tiny_config() -> Config {
 }
 
 pub fn open_in(env: Environment, config: Config, mode: Mode) -> Result<Db> {
-    let (database, importer) = (Database::open(env, config, mode)?, Importer::new(std::env::temp_dir()));
+    let database = Database::open(env, config, mode)?;
+    let importer = Importer::new(&database, std::env::temp_dir());
     Ok(Db(crate::Db { shared: Shared::new(database, importer, "test".into()), runner: Runner::Inline }))
 }
 

@@ -4,15 +4,16 @@
 //! ends inside quotes, and it cannot say where a record ends without parsing all of it.
 
 mod chunks;
-mod decode;
+
 mod head;
+mod sniff;
 mod split;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use chunks::{Chunk, Chunker};
+use chunks::Chunker;
 pub(crate) use head::CsvFile;
-pub(crate) use split::{Block, Splitter};
+use split::Splitter;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Dialect {
@@ -22,6 +23,8 @@ pub(crate) struct Dialect {
     pub has_quotes: bool,
     /// Spaces around a bare cell are layout, as in `a, b, c`.
     pub is_padded: bool,
+    /// An export has put an apostrophe before what a spreadsheet would take for a formula.
+    pub is_guarded: bool,
 }
 
 impl Dialect {

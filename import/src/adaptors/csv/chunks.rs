@@ -7,13 +7,11 @@ use es2_types::{Result, err, limits};
 use super::Dialect;
 use crate::source::unreadable;
 
-/// Whole records. The buffer is used again for the next chunk.
-#[derive(Default)]
-pub(crate) struct Chunk {
-    pub bytes: Vec<u8>,
-    pub first_line: u64,
+/// The lines of a chunk.
+pub(crate) struct Lines {
+    pub first: u64,
     /// No fewer than its records.
-    pub lines: u64,
+    pub count: u64,
 }
 
 pub(crate) struct Chunker {
@@ -30,9 +28,8 @@ impl Chunker {
         Self { input, name: name.into(), dialect, rest: Vec::new(), next_line }
     }
 
-    /// Fills `chunk` with about `goal_bytes`, or more for one long record. It is left empty at the end.
-    pub fn next(&mut self, chunk: &mut Chunk, mut goal_bytes: usize) -> Result<()> {
-        let bytes = &mut chunk.bytes;
+    /// Fills `bytes` with whole records: about `goal_bytes`, or more for one long record. It is left empty at the end.
+    pub fn next(&mut self, bytes: &mut Vec<u8>, mut goal_bytes: usize) -> Result<Lines> {
         bytes.clear();
         bytes.append(&mut self.rest);
         let end = loop {
@@ -57,9 +54,8 @@ impl Chunker {
         self.rest.extend_from_slice(&bytes[end..]);
         bytes.truncate(end);
         let newlines = memchr::memchr_iter(self.dialect.newline, bytes).count() as u64;
-        (chunk.first_line, chunk.lines) = (self.next_line, newlines + 1);
         self.next_line += newlines;
-        Ok(())
+        Ok(Lines { first: self.next_line - newlines, count: newlines + 1 })
     }
 }
 

@@ -1,33 +1,33 @@
 use super::*;
+use crate::block::Cells;
 
 type Records = Vec<(u64, Vec<Option<Vec<u8>>>)>;
 
-/// The records, and then the line of the fault if there is one.
-fn read(text: &[u8], dialect: Dialect, width: usize, chunk_bytes: usize) -> (Records, Option<u64>) {
+/// The records, and the lines of those that are malformed.
+fn read(text: &[u8], dialect: Dialect, width: usize, chunk_bytes: usize) -> (Records, Vec<u64>) {
     let mut chunker = Chunker::new(Box::new(std::io::Cursor::new(text.to_vec())), "test", dialect, 1);
-    let (mut chunk, mut records) = (Chunk::default(), Records::new());
+    let (mut bytes, mut records, mut faults) = (Vec::new(), Records::new(), Vec::new());
     loop {
-        chunker.next(&mut chunk, chunk_bytes).unwrap();
-        if chunk.bytes.is_empty() {
-            return (records, None);
+        let lines = chunker.next(&mut bytes, chunk_bytes).unwrap();
+        if bytes.is_empty() {
+            return (records, faults);
         }
-        let mut splitter = Splitter::new(&mut chunk.bytes, dialect, chunk.first_line);
-        loop {
-            match splitter.next_block(width, false) {
-                Err(fault) => return (records, Some(fault.line)),
-                Ok(None) => break,
-                Ok(Some(block)) => records.extend(block.lines.iter().enumerate().map(|(row, &line)| {
-                    (
-                        line,
-                        (0..width).map(|column| block.column(column).nth(row).unwrap().map(<[u8]>::to_vec)).collect(),
-                    )
-                })),
-            }
+        let mut splitter = Splitter::new(&mut bytes, dialect, lines.first);
+        while let Some(block) = splitter.next_block(width, false).unwrap_or_else(|fault| {
+            faults.push(fault.line);
+            None
+        }) {
+            let Cells::Text(texts) = block.cells else { unreachable!() };
+            faults.extend(block.malformed.iter().map(|row| row.line));
+            records.extend(block.lines.iter().enumerate().map(|(row, &line)| {
+                (line, (0..width).map(|column| texts.column(column).nth(row).unwrap().map(<[u8]>::to_vec)).collect())
+            }));
         }
     }
 }
 
-const PLAIN: Dialect = Dialect { delimiter: b',', newline: b'\n', has_quotes: true, is_padded: false };
+const PLAIN: Dialect =
+    Dialect { delimiter: b',', newline: b'\n', has_quotes: true, is_padded: false, is_guarded: false };
 
 #[test]
 fn whatever_is_written_reads_back_at_any_chunk_size() {
@@ -53,7 +53,7 @@ fn whatever_is_written_reads_back_at_any_chunk_size() {
         }
         let text = if random.bool() { text.strip_suffix(line_end).unwrap() } else { &text };
         for chunk_bytes in [1, 7, 40, 4096] {
-            assert_eq!(read(text.as_bytes(), dialect, width, chunk_bytes), (expected.clone(), None), "{text:?}");
+            assert_eq!(read(text.as_bytes(), dialect, width, chunk_bytes), (expected.clone(), vec![]), "{text:?}");
         }
     }
 }

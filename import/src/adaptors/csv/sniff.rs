@@ -1,0 +1,123 @@
+//! Finding the delimiter and the header from a file's first records.
+
+use es2_types::number::Number;
+use es2_types::{Result, err, limits};
+
+use super::{Dialect, Splitter};
+use crate::{DateOrder, spelling};
+
+const RECORDS: usize = 64;
+const DELIMITERS: [u8; 4] = *b",;\t|";
+const MOST_TITLES: usize = 20;
+
+/// The first records as one delimiter divides them, each with its line.
+struct Sample {
+    delimiter: u8,
+    records: Vec<(u64, Vec<String>)>,
+}
+
+fn filled(cells: &[String]) -> usize {
+    cells.iter().filter(|cell| !cell.trim().is_empty()).count()
+}
+
+fn is_typed(cell: &str) -> bool {
+    let cell = cell.trim().as_bytes();
+    Number::parse(cell).is_some()
+        || ['.', ','].into_iter().any(|mark| spelling::number(cell, mark).is_some())
+        || spelling::instant(cell, DateOrder::DayFirst, true).is_some()
+}
+
+impl Sample {
+    fn new(head: &[u8], dialect: Dialect, line: u64) -> Self {
+        // Bytes that are not UTF-8 are reported later, by whoever knows the delimiter.
+        let mut copy = String::from_utf8_lossy(head).into_owned().into_bytes();
+        let mut splitter = Splitter::new(&mut copy, dialect, line);
+        let next =
+            || splitter.next_record(limits::COLUMNS).unwrap_or_else(|fault| Some((fault.line, vec![fault.cause])));
+        Self { delimiter: dialect.delimiter, records: std::iter::from_fn(next).take(RECORDS).collect() }
+    }
+
+    fn agreeing(&self, from: usize, width: usize) -> usize {
+        self.records[from..].iter().filter(|record| record.1.len() == width).count()
+    }
+
+    /// How many records agree with the first, and then how many cells that has.
+    fn fit(&self) -> (usize, usize) {
+        match self.records.first().map(|record| record.1.len()) {
+            Some(width @ 2..) => (self.agreeing(0, width), width),
+            _ => (0, 0),
+        }
+    }
+
+    /// The index of the first record below a title, and whether that is surely the header.
+    fn below_title(&self) -> Option<(usize, bool)> {
+        let records = &self.records[..];
+        let width =
+            records.iter().map(|it| it.1.len()).filter(|&it| it > 1).max_by_key(|&it| (self.agreeing(0, it), it))?;
+        let follows_gap =
+            |index: usize| filled(&records[index - 1].1) == 0 || records[index].0 > records[index - 1].0 + 1;
+        let is_slight = |cells: &[String]| cells.len() < width || filled(cells) <= 1;
+        let is_sparse = |cells: &[String]| is_slight(cells) || 2 * filled(cells) <= width;
+        let first = |is_title: &dyn Fn(&[String]) -> bool| records.iter().position(|record| !is_title(&record.1));
+        let index = first(&is_sparse).filter(|&it| it > 0 && follows_gap(it)).or_else(|| first(&is_slight))?;
+        let (top, header, rows) = (&records[0].1, &records[index].1, &records[index + 1..]);
+        if !(1..=MOST_TITLES).contains(&index) || header.len() != width || rows.is_empty() && !follows_gap(index) {
+            return None;
+        }
+        // One cell more than a header of several is a stray delimiter, and the last record may be cut short.
+        if filled(top) > 1 && top.len() + 1 == width && !follows_gap(index)
+            || 5 * (self.agreeing(index + 1, width) + 1) < 4 * rows.len()
+        {
+            return None;
+        }
+        let is_year = |cell: &&String| cell.len() == 4 && cell.starts_with(['1', '2']) && follows_gap(index);
+        let is_named = !is_typed(&header[0]) && header.iter().filter(|cell| !is_year(cell)).all(|cell| !is_typed(cell));
+        let has_typed = |column: usize| {
+            let mut cells = rows.iter().filter_map(|row| row.1.get(column)).filter(|cell| !cell.trim().is_empty());
+            !header[column].trim().is_empty() && cells.next().is_some_and(|cell| is_typed(cell))
+        };
+        let is_sure = is_named && (follows_gap(index) || (0..width).any(has_typed));
+        // A header may name only some columns, and then the first row that is fuller is no sign of a title.
+        (is_sure || top.len() < width && rows.len() >= index.min(2)).then_some((index, is_sure))
+    }
+}
+
+/// The delimiter, and the line of the header if a title stands above it.
+pub(super) fn sniff(
+    head: &[u8],
+    dialect: Dialect,
+    line: u64,
+    given: Option<u8>,
+    may_have_title: bool,
+) -> Result<(u8, Option<u64>)> {
+    let delimiters = given.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref);
+    let samples: Vec<_> =
+        delimiters.iter().map(|&delimiter| Sample::new(head, Dialect { delimiter, ..dialect }, line)).collect();
+    let best = samples.iter().map(Sample::fit).max().unwrap_or_default();
+    let mut fitting = samples.iter().filter(|sample| best.0 > 0 && sample.fit() == best);
+    let is_even = fitting.clone().any(|sample| best.0 > 1 && 2 * best.0 > sample.records.len());
+    let titled = samples.iter().filter(|sample| may_have_title && (!is_even || sample.fit() == best));
+    let titled = titled.filter_map(|sample| Some((sample, sample.below_title()?)));
+    if let Some((sample, (index, is_sure))) =
+        titled.max_by_key(|(sample, (index, is_sure))| (*is_sure, sample.records[*index].1.len()))
+    {
+        let ((header_line, header), delimiter) = (&sample.records[index], char::from(sample.delimiter));
+        if is_sure {
+            return Ok((sample.delimiter, Some(*header_line)));
+        }
+        if best.0 <= 1 && given.is_none() {
+            let (width, first, skip) = (header.len(), sample.records[0].0, header_line - 1);
+            return Err(err!(
+                InvalidInput,
+                "rows have {width} cells between {delimiter:?} from line {header_line} on, but line {first} has fewer; \
+                 use --skip {skip} if that is a title, or else --delimiter to say what separates cells"
+            ));
+        }
+    }
+    match [fitting.next(), fitting.next()].map(|sample| sample.map(|it| char::from(it.delimiter))) {
+        [Some(one), Some(other)] => {
+            Err(err!(InvalidInput, "both {one:?} and {other:?} may separate its cells; say which with --delimiter"))
+        }
+        [one, _] => Ok((one.map_or(delimiters[0], |one| one as u8), None)),
+    }
+}
