@@ -1,5 +1,6 @@
 //! TPC-H's largest table: importing it, doing so within a budget, and scanning it after updates.
 
+use std::ffi::OsStr;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
@@ -16,15 +17,21 @@ use crate::{Setup, peers};
 pub const KEY: &str = "l_orderkey,l_linenumber";
 const MIB: f64 = (1 << 20) as f64;
 
+/// The seconds that the command takes to import lineitem into a new database, and its rows.
+pub fn import_with(es2: &Path, setup: &Setup, source: &OsStr) -> Result<(f64, u64)> {
+    let (db, mut import) = (setup.scratch()?, Command::new(es2));
+    import.arg("import").arg(db.path()).arg(source).args(["--table", "lineitem", "--key", KEY]);
+    let took = seconds(|| peers::output(&mut import).map(drop))?;
+    Ok((took, Db::open(db.path())?.scan("lineitem").count()?))
+}
+
 pub fn import(setup: &Setup) -> Result<()> {
     println!("Import of TPC-H SF1 lineitem from CSV");
     let (csv, script) = (csv(setup, 1.0)?, include_str!("../duckdb_load.py"));
     let (mut our_rows, mut their_rows) = (0, 0);
     let mut ours = || {
-        let (db, mut import) = (setup.scratch()?, Command::new(&setup.es2));
-        import.arg("import").arg(db.path()).arg(&csv).args(["--table", "lineitem", "--key", KEY]);
-        let took = seconds(|| peers::output(&mut import).map(drop))?;
-        our_rows = Db::open(db.path())?.scan("lineitem").count()?;
+        let (took, rows) = import_with(&setup.es2, setup, csv.as_os_str())?;
+        our_rows = rows;
         Ok(took)
     };
     let mut theirs = || {
@@ -41,6 +48,13 @@ pub fn import(setup: &Setup) -> Result<()> {
     figure("es2, with the key, types inferred", ours, "s");
     figure("DuckDB, without a key, types declared", theirs, "s");
     ratio("es2 to DuckDB", ours / theirs, Target::AtMost(1.0));
+    if let Some(earlier) = &setup.earlier {
+        let time = |es2: &Path| import_with(es2, setup, csv.as_os_str()).map(|(took, _)| took);
+        let [now, then] = medians(ROUNDS, [&mut || time(&setup.es2), &mut || time(earlier)])?;
+        figure("this build", now, "s");
+        figure("the earlier build", then, "s");
+        ratio("this build to the earlier", now / then, Target::AtMost(1.0));
+    }
     Ok(())
 }
 

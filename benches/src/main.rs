@@ -6,6 +6,7 @@ mod hdfs;
 mod indexes;
 mod lineitem;
 mod measure;
+mod mysql;
 mod optimizer;
 mod overlay;
 mod peers;
@@ -26,6 +27,7 @@ enum Benchmark {
     Get,
     Commit,
     Import,
+    Mysql,
     Memory,
     Bank,
     HotKey,
@@ -60,6 +62,12 @@ struct Setup {
     /// The URL of a NameNode
     #[arg(long)]
     hdfs: Option<String>,
+    /// The URL of an empty MariaDB database, with its password
+    #[arg(long)]
+    mysql: Option<String>,
+    /// An earlier release build of the command, to compare the import of CSV with
+    #[arg(long)]
+    earlier: Option<PathBuf>,
     /// `cargo bench` passes this.
     #[arg(long = "bench", hide = true)]
     _from_cargo: bool,
@@ -80,6 +88,7 @@ fn main() -> Result<()> {
             Benchmark::Get => rows::get(&setup),
             Benchmark::Commit => rows::commit(&setup),
             Benchmark::Import => lineitem::import(&setup),
+            Benchmark::Mysql => mysql::lineitem(&setup),
             Benchmark::Memory => lineitem::memory(&setup),
             Benchmark::Bank => bank::transfers(&setup),
             Benchmark::HotKey => bank::hot_key(&setup),

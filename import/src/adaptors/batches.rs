@@ -1,6 +1,7 @@
 //! Parquet and Arrow IPC.
 
 use std::io::{BufReader, Read};
+use std::os::unix::fs::FileExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
@@ -22,6 +23,7 @@ use crate::source::{FileCursor, Source};
 use crate::template::{Exported, METADATA_KEY};
 
 const BATCH_ROWS: usize = 8192;
+const END_OF_STREAM: [u8; 8] = [0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0];
 
 type Batches = Box<dyn Iterator<Item = Result<RecordBatch, arrow::error::ArrowError>> + Send>;
 
@@ -82,6 +84,18 @@ impl BatchFile {
             }
             metadata.schema().clone()
         } else {
+            let (raw, mut end) = (file.source.open_raw()?, [0; 8]);
+            let is_stream = file.source.start(raw.clone(), 6)? != b"ARROW1";
+            // The format lets a stream end without it, so it is no error.
+            if is_stream
+                && raw.file.read_exact_at(&mut end, raw.len().saturating_sub(8)).is_ok()
+                && end != END_OF_STREAM
+            {
+                opening.tell(format!(
+                    "{} lacks the mark with which an Arrow stream ends; it may be cut off",
+                    file.head.name
+                ));
+            }
             file.batches()?.0
         };
         let name = &file.source.name;

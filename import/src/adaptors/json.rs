@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 use super::Opening;
 use super::spool::{NamedRows, Spooled, too_deep};
 use crate::block::{Head, Manner};
-use crate::source::{Source, unreadable};
+use crate::source::{Source, has_extension, unpacked, unreadable};
 use crate::template::Exported;
 
 /// Escapes, or hex for binary, make a record longer than its row.
@@ -23,8 +23,11 @@ pub(super) fn open(source: &Source, opening: &Opening<'_>) -> Result<Spooled> {
         crate::decode::open(source, Some(opening.request.csv.encoding.as_deref().unwrap_or("utf-8")))?,
         1 << 16,
     )?;
+    let is_named_lines = has_extension(&unpacked(source.name.as_ref()), &["jsonl", "ndjson"]);
     let mut lines = top.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
-    let has_lines = lines.next().is_some_and(|first| first.trim_ascii() != b"{")
+    let has_lines = lines
+        .next()
+        .is_some_and(|first| first.trim_ascii().ends_with(b"}") || is_named_lines && first.trim_ascii() != b"{")
         && lines.next().is_some_and(|it| it.starts_with(b"{"));
     let path: Vec<_> = opening.request.records.iter().flat_map(|path| path.split('.')).collect();
     let new = || {

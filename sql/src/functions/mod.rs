@@ -4,6 +4,7 @@ mod alignment;
 mod arithmetic;
 mod distance;
 mod intervals;
+mod iso;
 mod subqueries;
 mod sum;
 
@@ -24,6 +25,7 @@ use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawAggregate
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{AggregateUDF, Cast, Expr, ExprSchemable, LogicalPlan, cast, lit};
 pub(crate) use distance::NAME as DISTANCE;
+pub(crate) use iso::NAME as ISO_8601;
 
 use sqlparser::ast::BinaryOperator;
 
@@ -33,6 +35,7 @@ fn exact_sum() -> Arc<AggregateUDF> {
 
 pub(crate) fn register(state: &mut SessionState) -> Result<()> {
     state.register_udf(Arc::new(distance::Distance::default().into()))?;
+    state.register_udf(Arc::new(iso::Iso::default().into()))?;
     state.register_udaf(exact_sum()).map(drop)
 }
 

@@ -227,13 +227,20 @@ pub(super) fn replacement(expr: &Expr, state: &SessionState) -> Result<Option<Ex
                 {
                     Some(Expr::value(ast::Value::HexStringLiteral(assign(text.into(), Type::Binary)?.to_string())))
                 }
-                (_, Ok(ty)) if let Some(length) = ty.length => Some(Expr::Substring {
-                    expr: expr.clone().into(),
-                    substring_from: Some(number(1).into()),
-                    substring_for: Some(number(length).into()),
-                    special: false,
-                    shorthand: false,
-                }),
+                (_, Ok(ty)) => {
+                    // A parameter takes its type from a cast only if it stands right inside.
+                    let is_iso = matches!(data_type, DataType::Varchar(_)) && !matches!(**inner, Expr::Value(_));
+                    let iso = is_iso
+                        .then(|| cast(call(crate::functions::ISO_8601, vec![(**inner).clone()]), data_type.clone()));
+                    let cut = ty.length.map(|length| Expr::Substring {
+                        expr: iso.clone().unwrap_or_else(|| expr.clone()).into(),
+                        substring_from: Some(number(1).into()),
+                        substring_for: Some(number(length).into()),
+                        special: false,
+                        shorthand: false,
+                    });
+                    cut.or(iso)
+                }
                 _ => None,
             }
         }

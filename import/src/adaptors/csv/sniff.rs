@@ -14,6 +14,8 @@ const MOST_TITLES: usize = 20;
 struct Sample {
     delimiter: u8,
     records: Vec<(u64, Vec<String>)>,
+    /// The first is malformed. Any such record counts as one cell.
+    has_bad_start: bool,
 }
 
 fn filled(cells: &[String]) -> usize {
@@ -32,9 +34,12 @@ impl Sample {
         // Bytes that are not UTF-8 are reported later, by whoever knows the delimiter.
         let mut copy = String::from_utf8_lossy(head).into_owned().into_bytes();
         let mut splitter = Splitter::new(&mut copy, dialect, line);
-        let next =
-            || splitter.next_record(limits::COLUMNS).unwrap_or_else(|fault| Some((fault.line, vec![fault.cause])));
-        Self { delimiter: dialect.delimiter, records: std::iter::from_fn(next).take(RECORDS).collect() }
+        let read: Vec<_> =
+            std::iter::from_fn(|| splitter.next_record(limits::COLUMNS).transpose()).take(RECORDS).collect();
+        let has_bad_start = matches!(read[..], [Err(_), ..]);
+        let records =
+            read.into_iter().map(|record| record.unwrap_or_else(|fault| (fault.line, vec![fault.cause]))).collect();
+        Self { delimiter: dialect.delimiter, records, has_bad_start }
     }
 
     fn agreeing(&self, from: usize, width: usize) -> usize {
@@ -78,7 +83,7 @@ impl Sample {
         };
         let is_sure = is_named && (follows_gap(index) || (0..width).any(has_typed));
         // A header may name only some columns, and then the first row that is fuller is no sign of a title.
-        (is_sure || top.len() < width && rows.len() >= index.min(2)).then_some((index, is_sure))
+        (is_sure || !self.has_bad_start && top.len() < width && rows.len() >= index.min(2)).then_some((index, is_sure))
     }
 }
 

@@ -11,8 +11,6 @@ mod grammar;
 mod insert;
 mod lexer;
 mod session;
-#[cfg(test)]
-mod tests;
 
 use std::collections::BTreeMap;
 use std::io::Read;

@@ -1,26 +1,9 @@
 //! CSV as people have it.
 
-use std::fmt::Write;
+use es2::{CsvOptions, ErrorKind, Import, ImportMode, Row, Schema, Type, col};
 
-use es2::blocking::Db;
-use es2::{CsvOptions, ErrorKind, Import, ImportMode, Options, Row, Schema, Type, col};
-
+use super::{gzip, many, of, small, types};
 use crate::{Scratch, refusal};
-
-fn of(bytes: impl AsRef<[u8]>) -> Import {
-    Import::reader("in.csv", std::io::Cursor::new(bytes.as_ref().to_vec())).table("t")
-}
-
-fn types(db: &Db) -> String {
-    let table = db.table("t").unwrap();
-    table
-        .schema()
-        .columns()
-        .iter()
-        .map(|column| format!("{} {}", column.name(), column.data_type()))
-        .collect::<Vec<_>>()
-        .join(", ")
-}
 
 #[test]
 fn each_way_of_saving_a_table_reads_the_same() {
@@ -42,7 +25,14 @@ fn each_way_of_saving_a_table_reads_the_same() {
         (utf16(&format!("\u{feff}{plain}"), u16::to_le_bytes), options()),
         (utf16(plain, u16::to_be_bytes), options()),
         (plain.chars().map(|c| c as u8).collect(), options().encoding("latin-1")),
+        (plain.chars().map(|c| c as u8).collect(), options()),
         (format!("Prices\n\n{plain}").into(), options().skip_lines(1)),
+        (format!("Prices\n{plain}").into(), options()),
+        (format!("Prices, by \"dish\"\n\n{plain}").into(), options()),
+        (format!("Prices;;\nas of May;;\n;;\n{}", with(";").replace("1.50", "1,50")).into(), options()),
+        (gzip(plain.as_bytes()), options()),
+        ([&plain.as_bytes()[..9], &plain.as_bytes()[9..]].map(gzip).concat(), options()),
+        (zstd::encode_all(plain.as_bytes(), 0).unwrap(), options()),
     ] {
         let (scratch, bytes): (_, Vec<u8>) = (Scratch::new(), bytes);
         let report = scratch.db.import(of(&bytes).key(["id"]).csv(csv)).unwrap();
@@ -59,19 +49,19 @@ fn a_fault_is_named_and_leaves_no_table() {
         (b"id,a,b\n1,x,y\n2,x\n", &["in.csv, line 3, column \"b\"", "\"x\""]),
         (b"id,a\n1,x\n2,\"cut off", &["line 3, column \"a\"", "cut off", "never closed"]),
         (b"id,a\n1,\"5\" disk\"\n", &["line 2, column \"a\"", "--no-quotes"]),
-        (b"id,a\n1,x\n2,cr\xe8me\n", &["line 3, column \"a\"", "--encoding"]),
+        (b"id,a\n1,\xc3\xa9\n2,cr\xe8me\n", &["line 3, column \"a\"", "--encoding"]),
         (b"id,a\nK,1\nB,2\nK,3\n", &["in.csv, line 4", "id = \"K\"", "line 2"]),
         (b"id,a\n1,x\n,y\n", &["line 3", "\"id\"", "key"]),
         (b"idd,a\n1,x\n", &["did you mean \"idd\""]),
         (b"id,a,a\n1,2,3\n", &["two columns", "\"a\""]),
-        (b"Report\nid;a\n1;x\n2;y\n", &["--skip 1"]),
+        (b"Report\nid;a\nK;x\nL;y\n", &["--skip 1"]),
         (b"id,a\n1,1,000\n2,2,000\n3,3,000\n", &["line 2", "\"000\""]),
         (b"id,a\r1,x\r\n2,y\r\n", &["line 3", "line end"]),
         (b"id\n1\r2\r3\n", &["line 2", "line end"]),
         (b"\nid,a\r1,2\r3,4\r", &["line 1", "line end"]),
-        (b"Report,,\nid,a,b\n1,2,3\n", &["--skip"]),
+        (b"Report,,\nid,a,b\nx,y,z\n", &["--skip"]),
         (b"id;x,y\n1;2,3\n", &["--delimiter"]),
-        (b"\x1f\x8b\x08\0", &["gzip"]),
+        (b"\x1f\x8b\x08\0", &["cut off"]),
         (b"", &["empty"]),
     ] {
         let scratch = Scratch::new();
@@ -83,13 +73,13 @@ fn a_fault_is_named_and_leaves_no_table() {
 #[test]
 fn a_column_that_only_looks_typed_stays_text_with_a_notice() {
     let scratch = Scratch::new();
-    let report = scratch.db.import(of("a,b,c,d,name\n1,\"\",\"1,5\",1,N14228\nTotal,2,\"2,5\",true,Bo\n")).unwrap();
-    assert_eq!(scratch.lines("t"), ["1||1,5|1|N14228", "Total|2|2,5|true|Bo"]);
+    let report = scratch.db.import(of("a,b,c,d,name\n1,\"\",1:5,1,N14228\nTotal,2,2:5,true,Bo\n")).unwrap();
+    assert_eq!(scratch.lines("t"), ["1||1:5|1|N14228", "Total|2|2:5|true|Bo"]);
     let reasons: Vec<_> = report.notices.iter().map(|notice| notice.split_once("because ").unwrap().1).collect();
     let expected = [
         "\"Total\" fits no other type",
         "it has \"\", which is empty text and not NULL",
-        "\"1,5\" fits no other type",
+        "\"1:5\" fits no other type",
         "no other type holds all its cells",
     ];
     assert_eq!(reasons, expected);
@@ -114,16 +104,6 @@ fn a_given_type_that_changes_a_cell_gets_a_notice() {
         changes,
         ["\"007\" became 7", "\"9007199254740993\" became 9007199254740992.0", "\"16777217\" became 16777216.0"]
     );
-}
-
-/// A budget so small that a megabyte or two makes several chunks and runs.
-fn small() -> Scratch {
-    let folder = tempfile::tempdir().unwrap();
-    Scratch { db: Db::open_with(folder.path().join("db"), Options::new().memory_bytes(16 << 20)).unwrap(), folder }
-}
-
-fn many(header: &str, count: u32, line: impl Fn(u32) -> String) -> String {
-    (0..count).fold(format!("{header}\n"), |mut text, nth| writeln!(text, "{}", line(nth)).map(|()| text).unwrap())
 }
 
 #[test]
