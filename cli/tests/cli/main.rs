@@ -3,6 +3,7 @@
 
 mod sql;
 mod stores;
+mod transfer;
 
 use std::io::{Read, Write};
 use std::process::{Command, Output, Stdio};
