@@ -1,9 +1,10 @@
 use std::cmp::Ordering;
 
-use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::array::{Array, ArrayRef, AsArray, GenericByteArray};
 use arrow::compute::{max, min};
 use arrow::datatypes::{
-    ArrowNumericType, DataType, Date32Type, Decimal128Type, Int16Type, Int32Type, Int64Type, TimestampMicrosecondType,
+    ArrowNumericType, ByteArrayType, DataType, Date32Type, Decimal128Type, Int16Type, Int32Type, Int64Type,
+    TimestampMicrosecondType,
 };
 use es2_types::cell::Cell;
 use es2_types::column::ColumnView;
@@ -60,6 +61,8 @@ impl ColumnStatistics {
             DataType::Int64 => extremes::<Int64Type>(array, int),
             DataType::Timestamp(..) => extremes::<TimestampMicrosecondType>(array, int),
             DataType::Decimal128(..) => extremes::<Decimal128Type>(array, Cell::Wide),
+            DataType::Utf8 => byte_extremes(array.as_string::<i32>()),
+            DataType::Binary => byte_extremes(array.as_binary::<i32>()),
             _ => {
                 let view = ColumnView::new(array)?;
                 let cells = (0..array.len()).map(|row| view.cell(row)).filter(|cell| !cell.is_null());
@@ -121,14 +124,30 @@ fn extremes<'a, T: ArrowNumericType>(
     Some((cell(min(array)?), cell(max(array)?)))
 }
 
-#[inline]
+/// Compares the first bytes of each value as a number, which needs no branch and no call, and the rest only in a tie.
+fn byte_extremes<T: ByteArrayType<Offset = i32>>(array: &GenericByteArray<T>) -> Option<(Cell<'_>, Cell<'_>)> {
+    const HEAD_BYTES: usize = 15;
+    let (bytes, offsets) = (array.value_data(), array.value_offsets());
+    let range = |row: usize| offsets[row] as usize..offsets[row + 1] as usize;
+    // Its last byte is its length, as far as that tells it from others with the same head.
+    let head = |row: usize| {
+        let (start, length) = (range(row).start, range(row).len());
+        let padded = bytes[start..]
+            .first_chunk()
+            .copied()
+            .unwrap_or_else(|| std::array::from_fn(|at| *bytes.get(start + at).unwrap_or(&0)));
+        u128::from_be_bytes(padded) & !(u128::MAX >> (8 * length.min(HEAD_BYTES))) | length.min(HEAD_BYTES + 1) as u128
+    };
+    let rows = || (0..array.len()).filter(|&row| array.is_valid(row));
+    let (low, high) = rows().map(head).fold((u128::MAX, 0), |(low, high), head| (low.min(head), high.max(head)));
+    let ties = |best: u128| {
+        let most = if usize::from(best as u8) > HEAD_BYTES { usize::MAX } else { 1 };
+        rows().filter(move |&row| head(row) == best).take(most).map(|row| &bytes[range(row)])
+    };
+    Some((Cell::Bytes(ties(low).min()?), Cell::Bytes(ties(high).max()?)))
+}
+
 fn further<'a>(current: Cell<'a>, candidate: Cell<'a>, direction: Ordering) -> Cell<'a> {
-    // Most text differs in its first byte, or is one byte long, which spares the call that compares the rest.
-    if let (Cell::Bytes([first, ..]), Cell::Bytes([other, rest @ ..])) = (current, candidate)
-        && (other.cmp(first) == direction.reverse() || other == first && rest.is_empty() && direction.is_gt())
-    {
-        return current;
-    }
     if candidate.compare(current) == Some(direction) { candidate } else { current }
 }
 
@@ -169,6 +188,18 @@ mod tests {
         statistics.merge(&of(Float64Array::from(vec![Some(-f64::NAN), Some(2.0), None, Some(1.0)])));
         assert_eq!((statistics.nulls, statistics.values), (2, 3));
         assert_eq!(format!("{:?}", (statistics.zone().min, statistics.zone().max)), "(Float(1.0), Float(NaN))");
+    }
+
+    #[test]
+    fn values_that_begin_alike_are_told_apart() {
+        let sized = |length: usize| [0, 1, 0xff].map(|last| [vec![0; length], vec![last]].concat());
+        let values: Vec<_> = [vec![]].into_iter().chain([0, 1, 13, 14, 15, 16].into_iter().flat_map(sized)).collect();
+        for (one, other) in values.iter().flat_map(|one| values.iter().map(move |other| (one, other))) {
+            let array = BinaryArray::from(vec![Some(&[7][..]), Some(one), None, Some(other)]).slice(1, 3);
+            let expected = (Cell::Bytes(one.min(other)), Cell::Bytes(one.max(other)));
+            assert_eq!(format!("{:?}", byte_extremes(&array)), format!("{:?}", Some(expected)));
+        }
+        assert!(byte_extremes(&BinaryArray::from(vec![None])).is_none());
     }
 
     #[test]

@@ -37,7 +37,7 @@ impl Default for Sketch {
 
 impl Sketch {
     /// Counts a value, unless it is NULL.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, cell: Cell<'_>) {
         let hash = match cell {
             Cell::Null => return,
@@ -47,7 +47,11 @@ impl Sketch {
             Cell::Bytes(bytes) => XxHash3_64::oneshot(bytes),
         };
         let register = &mut self.0[(hash >> (64 - REGISTER_BITS)) as usize];
-        *register = (*register).max((hash << REGISTER_BITS).leading_zeros() as u8 + 1);
+        let rank = (hash << REGISTER_BITS).leading_zeros() as u8 + 1;
+        // It is seldom stored, so that a value which comes again does not wait for the last.
+        if rank > *register {
+            *register = rank;
+        }
     }
 
     pub(crate) fn merge(&mut self, other: &Self) {
@@ -89,7 +93,10 @@ impl Summary {
         let views = columns.iter().take(self.sketches.len()).map(ColumnView::new).collect::<Result<Vec<_>>>()?;
         let rows = columns.first().map_or(0, |column| column.len());
         for (sketch, view) in self.sketches.iter_mut().zip(&views) {
-            view.for_each(|cell| sketch.add(cell));
+            view.for_each(
+                #[inline(always)]
+                |cell| sketch.add(cell),
+            );
         }
         for (row, position) in (0..rows).zip(first..) {
             if is_sampled(position, self.thinning) {

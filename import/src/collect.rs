@@ -90,7 +90,7 @@ impl Collector {
     }
 
     /// Takes a cell of the type `own`.
-    #[inline]
+    #[inline(always)]
     pub fn push_as(&mut self, cell: Cell<'_>, own: Type) {
         if own == self.ty || cell.is_null() { self.push(cell) } else { self.push_value(cell.to_value(own)) }
     }

@@ -123,6 +123,11 @@ impl<'a> ColumnView<'a> {
             Values::I128(values) if self.nulls.is_none() => {
                 return values.iter().for_each(|&value| each(Cell::Wide(value)));
             }
+            Values::Bytes(offsets, bytes) if self.nulls.is_none() => {
+                return offsets
+                    .array_windows()
+                    .for_each(|&[start, end]| each(Cell::Bytes(&bytes[start as usize..end as usize])));
+            }
             Values::Bits(bits) => bits.len(),
             Values::I16(values) => values.len(),
             Values::I32(values) => values.len(),

@@ -49,7 +49,7 @@ impl Digits {
         past_double: false,
     };
 
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, text: &[u8], number: Number) {
         (self.least_scale, self.most_scale) = (self.least_scale.min(number.scale), self.most_scale.max(number.scale));
         self.scientific |= number.scientific;

@@ -4,9 +4,9 @@ use std::sync::{Arc, OnceLock};
 
 use arrow::array::ArrayRef;
 use es2_storage::Refusal;
-use es2_types::{Error, Result, Type, err, excerpt};
+use es2_types::{Error, Result, err, excerpt};
 use mysql::prelude::{FromRow, Queryable};
-use mysql::{Conn, Row, Value};
+use mysql::{Conn, Value};
 use parking_lot::{Condvar, Mutex};
 
 use super::address::{Address, PATIENCE};
@@ -286,42 +286,35 @@ impl LiveTable {
         }
         query.extend((!key.is_empty() && table.is_transactional()).then(|| format!(" ORDER BY {}", key.join(", "))));
         let most_rows = BLOCK_ROWS.min(BLOCK_CELLS / table.columns.len());
-        let long: Vec<_> = (0..table.columns.len())
-            .filter(|&it| matches!(table.columns[it].kind, Kind::Text(256..) | Kind::Binary { .. } | Kind::Json))
-            .collect();
+        let mut fetched = Fetched { columns: vec![Vec::new(); table.columns.len()], table };
         self.pool.with(|connection| {
-            let (mut result, mut rows, mut before) = (connection.exec_iter(&query, parameters)?, Vec::new(), 0);
+            let (mut result, mut before) = (connection.exec_iter(&query, parameters)?, 0);
             loop {
-                let mut size_bytes = 0;
-                while rows.len() < most_rows
+                let (mut rows, mut size_bytes) = (0, 0);
+                fetched.columns.iter_mut().for_each(Vec::clear);
+                while rows < most_rows
                     && size_bytes < BLOCK_BYTES
                     && let Some(row) = result.next().transpose()?
                 {
-                    size_bytes += long
-                        .iter()
-                        .map(|&it| if let Some(Value::Bytes(bytes)) = row.as_ref(it) { bytes.len() } else { 0 })
-                        .sum::<usize>();
-                    rows.push(row);
+                    for (column, value) in fetched.columns.iter_mut().zip(row.unwrap_raw()) {
+                        size_bytes += if let Some(Value::Bytes(bytes)) = &value { bytes.len() } else { 0 };
+                        column.push(value.unwrap_or(Value::NULL));
+                    }
+                    rows += 1;
                 }
-                let is_last = rows.len() < most_rows && size_bytes < BLOCK_BYTES;
-                let lines: Vec<_> = (before + 1..=before + rows.len() as u64).collect();
+                let is_last = rows < most_rows && size_bytes < BLOCK_BYTES;
+                let lines: Vec<_> = (before + 1..=before + rows as u64).collect();
                 let numbers: Vec<_> = lines.iter().map(|line| (nth as u64) << 40 | line).collect();
-                let (fetched, size_bytes) =
-                    (Fetched { rows: &rows, table }, rows.len() * (self.head.size_bytes / self.rows.max(1)) as usize);
-                match visit(&Block {
-                    cells: Cells::Typed(&fetched),
-                    lines: &lines,
-                    numbers: &numbers,
-                    malformed: &[],
-                    size_bytes,
-                }) {
+                let (cells, size_bytes) =
+                    (Cells::Typed(&fetched), rows * (self.head.size_bytes / self.rows.max(1)) as usize);
+                match visit(&Block { cells, lines: &lines, numbers: &numbers, malformed: &[], size_bytes }) {
                     // Dropping it would read all the rest, and the connection is not needed again.
                     Err(refusal @ Refusal::Failed(_)) => {
                         std::mem::forget(result);
                         return Ok((Err(refusal), false));
                     }
                     outcome if is_last || outcome.is_err() => return Ok((outcome, true)),
-                    _ => before += rows.drain(..).len() as u64,
+                    _ => before += rows as u64,
                 }
             }
         })?
@@ -344,17 +337,15 @@ impl Adaptor for LiveTable {
 }
 
 struct Fetched<'a> {
-    rows: &'a [Row],
+    columns: Vec<Vec<Value>>,
     table: &'a Table,
 }
 
 impl Typed for Fetched<'_> {
     fn column(&self, cell: usize, collector: &mut Collector) -> Result<Option<ArrayRef>> {
         let column = &self.table.columns[cell];
-        let own: Type = column.own_type();
-        for row in self.rows {
-            values::collect(row.as_ref(cell).unwrap_or(&Value::NULL), column, own, collector);
-        }
+        let own = column.own_type();
+        self.columns[cell].iter().for_each(|value| values::collect(value, column, own, collector));
         Ok(None)
     }
 }
