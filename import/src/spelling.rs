@@ -30,6 +30,12 @@ pub(crate) struct Respelled {
     pub has_short_lead: bool,
 }
 
+/// Whether a cell, without the spaces around it, stands for NULL in a column that is not text.
+#[inline]
+pub(crate) fn is_null_marker(trimmed: &[u8]) -> bool {
+    matches!(trimmed, b"" | b"NA" | b"NULL" | b"\\N")
+}
+
 fn are_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }

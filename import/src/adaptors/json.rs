@@ -251,7 +251,15 @@ fn read_object(
     array: &mut Option<String>,
 ) -> Result<Result<()>> {
     let shown = |text: &[u8]| excerpt(&String::from_utf8_lossy(&text[..text.len().min(400)]));
-    let members = match serde_json::from_slice::<Object<'_>>(text) {
+    let mended;
+    let parsed = match serde_json::from_slice::<Object<'_>>(text) {
+        Err(error) => {
+            mended = quote_non_finite(text);
+            serde_json::from_slice(&mended).map_err(|_| error)
+        }
+        parsed => parsed,
+    };
+    let members = match parsed {
         Ok(Object(members)) => members,
         Err(_) if std::str::from_utf8(text).is_err_and(|error| error.error_len().is_some()) => {
             return Ok(Err(err!(
@@ -296,6 +304,20 @@ fn read_object(
         }
     }
     Ok(Ok(()))
+}
+
+/// Puts quotes around the bare `NaN` and `Infinity` that Python writes.
+fn quote_non_finite(mut text: &[u8]) -> Vec<u8> {
+    let (mut mended, mut is_quoted) = (Vec::with_capacity(text.len()), false);
+    while let [first, ..] = *text {
+        let word =
+            [&b"NaN"[..], b"Infinity", b"-Infinity"].into_iter().find(|word| !is_quoted && text.starts_with(word));
+        let length = word.map_or(1 + usize::from(first == b'\\'), <[u8]>::len).min(text.len());
+        let quote = &b"\""[..word.is_some().into()];
+        [quote, &text[..length], quote].into_iter().for_each(|part| mended.extend_from_slice(part));
+        (text, is_quoted) = (&text[length..], is_quoted ^ (first == b'"'));
+    }
+    mended
 }
 
 #[derive(serde::Deserialize)]

@@ -7,10 +7,11 @@ use es2_types::column::arrow_type;
 use es2_types::{Error, Result, Type, err};
 
 use super::habits::{self, Reading};
-use super::infer::{Profile, is_null_marker};
+use super::infer::Profile;
 use super::layout::{Choice, Layout};
 use crate::block::{Block, Cells};
 use crate::collect::{Collector, Tally};
+use crate::spelling::is_null_marker;
 
 /// What one thread has learned of the fields.
 pub(super) struct FieldReader<'a> {

@@ -7,6 +7,7 @@ use es2_types::time::{DAY_MICROS, parse_date, parse_timestamp};
 use es2_types::{Type, coerce, excerpt};
 
 use super::habits::{self, Evidence, Habits, Marks, Reading};
+use crate::spelling::is_null_marker;
 
 /// Decimals up to this long are stored in 64 bits.
 const SHORT_PRECISION: u8 = 18;
@@ -21,12 +22,6 @@ const ZONED: u16 = 64;
 const MARKER: u16 = 128;
 const EMPTY_TEXT: u16 = 256;
 const TYPED: u16 = BOOLEAN | NUMBER | DATE | TIMESTAMP | ZONED;
-
-/// Whether a cell, without the spaces around it, stands for NULL in a column that is not text.
-#[inline]
-pub(super) fn is_null_marker(trimmed: &[u8]) -> bool {
-    matches!(trimmed, b"" | b"NA" | b"NULL" | b"\\N")
-}
 
 /// What some numbers need of their type.
 #[derive(Clone, Copy, Debug)]

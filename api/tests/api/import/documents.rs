@@ -33,6 +33,12 @@ fn each_shape_of_json_reads_the_same() {
 }
 
 #[test]
+fn pythons_bare_nan_is_a_number() {
+    let (types, lines, _) = read(named("in.jsonl", r#"{"x": NaN, "s": "\" NaN"} {"x": -Infinity} {"x": 1}"#));
+    assert_eq!((&*types, lines.join(" ")), ("x DOUBLE, s TEXT", "-Infinity|NULL 1.0|NULL NaN|\" NaN".into()));
+}
+
+#[test]
 fn a_member_that_comes_late_is_a_column() {
     let text = many("", 60_000, |nth| format!("{{\"id\":{nth},\"n\":1}}")) + "{\"code\":\"x\",\"n\":0.5,\"id\":-1}";
     let (types, lines, _) = read(named("in.jsonl", text));

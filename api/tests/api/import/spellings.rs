@@ -126,3 +126,11 @@ fn backslashes_odd_names_and_words_like_null_are_data() {
     assert_eq!(types, "a.b TEXT, order TEXT, unit price TEXT");
     assert_eq!(lines, ["D:\\new\\|None|NULL", "D:\\scans\\|NA|"]);
 }
+
+#[test]
+fn a_second_row_of_headings_is_never_passed_over_in_silence() {
+    let (types, lines, notices) = read(of("Who,,What,\nid,name,price,n\n1,Bo,2.5,3\n"));
+    assert!(types.starts_with("id BIGINT") && lines == ["1|Bo|2.5|3"] && notices.contains("title"), "{notices}");
+    let (_, lines, notices) = read(of("id,price\n,$\n1,2.5\n"));
+    assert!(lines == ["1|2.5", "NULL|$"] && notices.contains("line 2 was read as a row"), "{notices}");
+}

@@ -147,6 +147,9 @@ impl CsvFile {
             (self.head.columns, self.head.is_positional) = (vec![Offer::untyped(String::new()); cells.len()], true);
             return Ok(());
         }
+        if let Some(second) = sniff::second_header(&top[self.data_offset..], self.dialect, self.data_line) {
+            opening.tell(format!("{name}: line {second} was read as a row, though it looks like units or another header; see --skip and --where"));
+        }
         (self.data_offset, self.data_line) = (self.data_offset + splitter.position, splitter.line);
         if self.data_offset == HEAD_BYTES {
             return Err(err!(

@@ -4,6 +4,7 @@ use es2_types::number::Number;
 use es2_types::{Result, err, limits};
 
 use super::{Dialect, Splitter};
+use crate::spelling::is_null_marker;
 use crate::{DateOrder, spelling};
 
 const RECORDS: usize = 64;
@@ -64,7 +65,9 @@ impl Sample {
         let is_slight = |cells: &[String]| cells.len() < width || filled(cells) <= 1;
         let is_sparse = |cells: &[String]| is_slight(cells) || 2 * filled(cells) <= width;
         let first = |is_title: &dyn Fn(&[String]) -> bool| records.iter().position(|record| !is_title(&record.1));
-        let index = first(&is_sparse).filter(|&it| it > 0 && follows_gap(it)).or_else(|| first(&is_slight))?;
+        let is_full = |index: usize| filled(&records[index].1) == width && width > 2;
+        let index =
+            first(&is_sparse).filter(|&it| it > 0 && (follows_gap(it) || is_full(it))).or_else(|| first(&is_slight))?;
         let (top, header, rows) = (&records[0].1, &records[index].1, &records[index + 1..]);
         if !(1..=MOST_TITLES).contains(&index) || header.len() != width || rows.is_empty() && !follows_gap(index) {
             return None;
@@ -85,6 +88,16 @@ impl Sample {
         // A header may name only some columns, and then the first row that is fuller is no sign of a title.
         (is_sure || !self.has_bad_start && top.len() < width && rows.len() >= index.min(2)).then_some((index, is_sure))
     }
+}
+
+/// The line below the header, if it has words only and stands above a column of numbers or dates.
+pub(super) fn second_header(head: &[u8], dialect: Dialect, line: u64) -> Option<u64> {
+    let [_, (line, cells), rows @ ..] = &Sample::new(head, dialect, line).records[..] else { return None };
+    let is_word = |cell: &String| !is_typed(cell) && !is_null_marker(cell.trim().as_bytes());
+    let heads_typed = |column: usize| {
+        is_word(&cells[column]) && rows.iter().all(|row| row.1.get(column).is_some_and(|it| is_typed(it)))
+    };
+    (!rows.is_empty() && !cells.iter().any(|cell| is_typed(cell)) && (0..cells.len()).any(heads_typed)).then_some(*line)
 }
 
 /// The delimiter, and the line of the header if a title stands above it.
