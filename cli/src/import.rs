@@ -357,7 +357,9 @@ fn follow(db: Db, import: Import, bar: ProgressBar) -> Outcome {
                 // Until here an interrupt ends the process, and with it the copy. A second one still does.
                 let is_stopped = is_stopped.clone();
                 let _ = ctrlc::set_handler(move || {
-                    is_stopped.swap(true, Ordering::Relaxed).then(|| std::process::exit(130)).unwrap_or(())
+                    if is_stopped.swap(true, Ordering::Relaxed) {
+                        std::process::exit(130);
+                    }
                 });
                 tell(format_args!("following the binary log from {position}"));
                 told = None;

@@ -129,5 +129,13 @@ impl Change {
 pub fn data_type(text: &str) -> Result<Type, String> {
     let types =
         "BOOLEAN, SMALLINT, INTEGER, BIGINT, REAL, DOUBLE, DECIMAL(p,s), TEXT, BINARY, DATE, TIMESTAMP or TIMESTAMPTZ";
-    text.to_uppercase().replace(' ', "").parse().map_err(|_| format!("expected {types}"))
+    let name = text.to_uppercase().replace(' ', "").replace("NUMERIC", "DECIMAL");
+    let aliases =
+        [("INT", "INTEGER"), ("BOOL", "BOOLEAN"), ("FLOAT", "DOUBLE"), ("VARCHAR", "TEXT"), ("DATETIME", "TIMESTAMP")];
+    aliases
+        .iter()
+        .find(|(alias, _)| *alias == name)
+        .map_or(&*name, |(_, own)| own)
+        .parse()
+        .map_err(|_| format!("expected {types}"))
 }

@@ -47,12 +47,32 @@ fn tell(line: impl std::fmt::Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }
 
+/// A URL that is mistyped, or in the place of another argument, is quoted as whatever it was taken for.
+fn without_passwords(mut message: String) -> String {
+    for argument in std::env::args_os() {
+        for password in es2_import::passwords(&argument.to_string_lossy()) {
+            message = [':', '=']
+                .into_iter()
+                .fold(message, |it, mark| it.replace(&format!("{mark}{password}"), &format!("{mark}***")));
+        }
+    }
+    message
+}
+
 fn main() -> ExitCode {
-    match commands::run(args::Cli::parse()) {
+    let cli = args::Cli::try_parse().unwrap_or_else(|error| {
+        let (text, safe) = (error.to_string(), without_passwords(error.to_string()));
+        if text == safe {
+            error.exit();
+        }
+        tell(safe);
+        std::process::exit(error.exit_code())
+    });
+    match commands::run(cli) {
         Ok(()) => return ExitCode::SUCCESS,
         Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => return ExitCode::SUCCESS,
         Err(Failure::Output(error)) => tell(format_args!("error: cannot write the output: {error}")),
-        Err(Failure::Engine(error)) => tell(format_args!("error: {error}")),
+        Err(Failure::Engine(error)) => tell(without_passwords(format!("error: {error}"))),
     }
     ExitCode::FAILURE
 }

@@ -19,6 +19,11 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
+    /// How a value was changed, if one was.
+    pub fn change(&self) -> Option<&str> {
+        self.example.as_deref()
+    }
+
     pub fn merge(&mut self, other: Self) {
         self.markers += other.markers;
         self.zero_dates += other.zero_dates;

@@ -22,6 +22,6 @@ mod template;
 
 pub use adaptors::json::members as json_members;
 pub use manager::Importer;
-pub use mysql::{FollowEvent, without_password};
+pub use mysql::{FollowEvent, passwords, without_password};
 pub use request::{CsvOptions, DateOrder, FileFormat, ImportMode, ImportReport, ImportedTable, Progress, Request};
 pub use source::Input;

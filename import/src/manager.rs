@@ -138,6 +138,15 @@ impl Importer {
             rejects::write(&mut file, path, loaded.iter().map(|loaded| &loaded.rejects))?;
             file.finish()?;
         }
+        if let Some(table) =
+            tables.iter().find(|it| it.rows == 0 && it.rejected_rows > 0 && request.mode == ImportMode::Replace)
+        {
+            return Err(err!(
+                InvalidInput,
+                "every row for table {} is bad, so nothing was replaced; see the rejects",
+                excerpt(&table.name)
+            ));
+        }
         if request.is_dry_run {
             return Ok(ImportReport { tables, notices });
         }

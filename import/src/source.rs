@@ -22,6 +22,7 @@ const EXTENSIONS: [(FileFormat, &[&str]); 7] = [
     (FileFormat::Arrow, &["arrow", "arrows", "feather", "ipc"]),
     (FileFormat::Dump, &["sql"]),
 ];
+const NOTES: [&str; 3] = ["readme.txt", "license.txt", "licence.txt"];
 const GZIP: &[u8] = b"\x1f\x8b";
 const ZSTD: &[u8] = b"\x28\xb5\x2f\xfd";
 /// A frame that holds no data, with which `pzstd` begins.
@@ -282,8 +283,13 @@ fn list(path: &Path, wanted: Option<FileFormat>, notices: &mut Vec<String>) -> R
     files.retain(|file| !template::is_sidecar(file));
     files.sort();
     // Beside CSV files, others are mostly notes or the same data again.
-    let wanted = wanted.or(files.iter().filter_map(|it| format_by_name(it)).find(|&it| it == FileFormat::Csv));
-    let is_wanted = |file: &Path| format_by_name(file).is_some_and(|format| wanted.is_none_or(|it| it == format));
+    let is_note =
+        |file: &&PathBuf| file.file_name().is_some_and(|name| NOTES.iter().any(|it| name.eq_ignore_ascii_case(it)));
+    let formats: Vec<_> = files.iter().filter(|file| !is_note(file)).filter_map(|file| format_by_name(file)).collect();
+    let wanted = wanted.or((formats.is_empty() || formats.contains(&FileFormat::Csv)).then_some(FileFormat::Csv));
+    let is_wanted = |file: &Path| {
+        format_by_name(file).is_some_and(|format| wanted.map_or(format != FileFormat::Csv, |it| it == format))
+    };
     let is_left_out = |file: &mut PathBuf| file.is_dir() || path.is_dir() && !is_wanted(file);
     if let left_out @ [first, ..] = &files.extract_if(.., is_left_out).collect::<Vec<_>>()[..] {
         let (count, first) = (left_out.len(), shown(first));
@@ -292,7 +298,14 @@ fn list(path: &Path, wanted: Option<FileFormat>, notices: &mut Vec<String>) -> R
         ));
     }
     if files.is_empty() {
-        return Err(err!(NotFound, "there is no file to import in {name}"));
+        return Err(err!(NotFound, "there is no file to import in {name}; a glob reaches into its folders"));
+    }
+    let folders = files.iter().filter_map(|file| file.parent()).flat_map(Path::iter);
+    if let Some((column, _)) = folders.filter_map(|folder| folder.to_str()?.split_once('=')).next() {
+        notices.push(format!(
+            "{name}: folders such as {} name a column's values, which are not imported",
+            excerpt(&format!("{column}=..."))
+        ));
     }
     Ok(files)
 }

@@ -38,6 +38,8 @@ fn a_table_goes_through_a_file_or_a_pipe_and_the_summary_counts_its_rows() {
         "{said}"
     );
     shell.fails("export db orders mysql://ann:secret/shop", "", 1, "the port is not a number");
+    shell.fails("export db mysql://ann:secret@host/shop a.csv", "", 1, "ann:***@host");
+    shell.fails("export db orders a.csv mysql:/ann:secret@host/shop", "", 2, "ann:***@host");
 }
 
 /// Ends its process even if the test fails.

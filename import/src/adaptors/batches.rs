@@ -11,8 +11,9 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use arrow::ipc::reader::{FileReader, StreamReader};
 use es2_storage::Refusal;
 use es2_types::{Result, err, excerpt, limits};
+use parquet::arrow::ARROW_SCHEMA_META_KEY;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
-use parquet::basic::Type as PhysicalType;
+use parquet::basic::{ConvertedType, Type as PhysicalType};
 use parquet::file::reader::{ChunkReader, Length};
 
 use super::spool::too_deep;
@@ -23,6 +24,7 @@ use crate::source::{FileCursor, Source};
 use crate::template::{Exported, METADATA_KEY};
 
 const BATCH_ROWS: usize = 8192;
+const SAMPLED_ROWS: usize = 16;
 const END_OF_STREAM: [u8; 8] = [0xff, 0xff, 0xff, 0xff, 0, 0, 0, 0];
 
 type Batches = Box<dyn Iterator<Item = Result<RecordBatch, arrow::error::ArrowError>> + Send>;
@@ -55,6 +57,10 @@ impl ChunkReader for FileCursor {
     }
 }
 
+fn size_of(batch: &RecordBatch) -> usize {
+    batch.columns().iter().map(|column| column.to_data().get_slice_memory_size().unwrap_or(0)).sum()
+}
+
 fn depth(arrow: &DataType) -> usize {
     use DataType::*;
     1 + match arrow {
@@ -79,6 +85,7 @@ impl BatchFile {
             let sizes =
                 metadata.metadata().row_groups().iter().map(|group| group.total_byte_size().clamp(0, 1 << 40) as u64);
             file.head.size_bytes = sizes.sum();
+            file.refuse_intervals(&metadata, opening)?;
             if has_int96 {
                 opening.tell(format!("{}: its INT96 timestamps were read to the microsecond", file.head.name));
             }
@@ -155,6 +162,27 @@ impl BatchFile {
         })
     }
 
+    /// Arrow's reader drops the months of Parquet's own INTERVAL.
+    fn refuse_intervals(&self, metadata: &ArrowReaderMetadata, opening: &Opening<'_>) -> Result<()> {
+        let (file, chosen) = (metadata.metadata().file_metadata(), &opening.request.columns);
+        let is_arrows = file.key_value_metadata().into_iter().flatten().any(|pair| pair.key == ARROW_SCHEMA_META_KEY);
+        let intervals = file
+            .schema_descr()
+            .columns()
+            .iter()
+            .filter(|it| it.converted_type() == ConvertedType::INTERVAL && !is_arrows);
+        let mut names = intervals.filter_map(|column| column.path().parts().first());
+        match names.find(|name| chosen.is_empty() || chosen.iter().any(|it| it.eq_ignore_ascii_case(name))) {
+            Some(name) => Err(err!(
+                InvalidInput,
+                "{}, column {}: an INTERVAL cannot be read; write it as text, or leave it out with --columns",
+                self.head.name,
+                excerpt(name)
+            )),
+            None => Ok(()),
+        }
+    }
+
     fn batches(&self) -> Result<(SchemaRef, Batches)> {
         let file = self.source.open_raw()?;
         if self.source.start(file.clone(), 6)? == b"ARROW1" {
@@ -193,14 +221,28 @@ impl BatchFile {
             }
             let (groups, rows) = (first..next, next_row - before);
             let row_bytes = size_bytes / rows.max(1) as usize + 1;
-            let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file.clone(), metadata.clone());
-            let builder = builder
-                .with_row_groups(groups.clone().collect())
-                .with_batch_size((BLOCK_BYTES / row_bytes).clamp(1, BATCH_ROWS));
+            let columns = metadata.metadata().row_groups()[groups.clone()].iter().flat_map(|group| group.columns());
+            let unencoded_bytes = columns
+                .filter_map(|it| it.unencoded_byte_array_data_bytes())
+                .map(|it| it.clamp(0, 1 << 40) as usize)
+                .sum::<usize>();
+            let (file, metadata, own) = (file.clone(), metadata.clone(), groups.clone());
+            let builder = move || {
+                ParquetRecordBatchReaderBuilder::new_with_metadata(file.clone(), metadata.clone())
+                    .with_row_groups(own.clone().collect())
+            };
             let end = next_row;
             Ok((!groups.is_empty()).then(|| {
                 Chunk::new(Some(rows), move |_, visit| {
-                    let mut reader = self.guarded(|| builder.build())?;
+                    // A dictionary can make rows far longer than their share of the file.
+                    let sample = self
+                        .guarded(|| builder().with_batch_size(SAMPLED_ROWS).build().map(|mut it| it.next()))?
+                        .and_then(Result::ok);
+                    let sampled_bytes = sample.map_or(0, |batch| size_of(&batch) / batch.num_rows().max(1));
+                    let batch_rows = (BLOCK_BYTES
+                        / row_bytes.max(sampled_bytes).max(unencoded_bytes / rows.max(1) as usize))
+                    .clamp(1, BATCH_ROWS);
+                    let mut reader = self.guarded(|| builder().with_batch_size(batch_rows).build())?;
                     while let Some(batch) = self.guarded(|| reader.next().transpose())? {
                         self.visit(&batch, before, batch.num_rows() * row_bytes, visit)?;
                         before += batch.num_rows() as u64;
@@ -224,9 +266,6 @@ impl Adaptor for BatchFile {
             return self.parquet_chunks(goal_bytes);
         }
         let ((_, mut batches), mut next_row) = (self.batches()?, 0);
-        let size_of = |batch: &RecordBatch| {
-            batch.columns().iter().map(|it| it.to_data().get_slice_memory_size().unwrap_or(0)).sum::<usize>()
-        };
         Ok(Box::new(move |buffer| {
             *buffer = Vec::new();
             let (mut own, mut before, mut size_bytes) = (Vec::new(), next_row, 0);

@@ -1,11 +1,9 @@
 //! Arrow's types as es2's, without loss. `docs/import.md` has the table.
 
-use std::sync::Arc;
-
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType, Date32Type, Decimal128Type, Field, Int64Type, TimeUnit};
-use arrow::json::writer::{EncoderOptions, make_encoder};
+
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use es2_types::cell::Cell;
 use es2_types::column::{ColumnView, arrow_type};
@@ -58,7 +56,8 @@ fn value_type(arrow: &DataType) -> &DataType {
 pub(super) fn offer(field: &Field) -> Offer {
     let ty = own_type(value_type(field.data_type())).unwrap_or(Type::Text);
     let fallback = matches!(ty, Type::Date | Type::Timestamp | Type::TimestampTz).then_some(Type::Text);
-    Offer { name: field.name().clone(), ty: Some(ty), fallback }
+    // A column of only NULLs leaves the type to the other sources.
+    Offer { name: field.name().clone(), ty: Some(ty).filter(|_| !field.data_type().is_null()), fallback }
 }
 
 /// What a column's values are, if they become text.
@@ -86,35 +85,60 @@ fn micros(count: i64, arrow: &DataType) -> Option<i64> {
     DAYS.contains(&micros.div_euclid(DAY_MICROS)).then_some(micros)
 }
 
-fn push_text(collector: &mut Collector, text: Result<&[u8]>) {
-    match text {
-        Ok(text) => collector.push_as(Cell::Bytes(text), Type::Text),
-        Err(error) => collector.fail(error),
-    }
+fn printed(array: &dyn Array, row: usize) -> Result<String> {
+    Ok(ArrayFormatter::try_new(array, &FormatOptions::new().with_display_error(false))?.value(row).try_to_string()?)
 }
 
-fn as_text(array: &ArrayRef, collector: &mut Collector) -> Result<()> {
-    let (field, nulls, mut text) =
-        (Arc::new(Field::new("", array.data_type().clone(), true)), array.logical_nulls(), Vec::new());
-    let (json, plain) =
-        (EncoderOptions::default().with_explicit_nulls(true), FormatOptions::new().with_display_error(false));
-    let (mut encoder, formatter) = (
-        make_encoder(&field, array, &json).ok().filter(|_| array.data_type().is_nested()),
-        ArrayFormatter::try_new(array, &plain)?,
-    );
+/// A value as JSON. Arrow's own writer turns NaN into null, and knows only keys that are text.
+fn json(array: &ArrayRef, row: usize) -> Result<String> {
+    let array = cast(&array.slice(row, 1), value_type(array.data_type()))?;
+    let quoted = |text: &str| serde_json::Value::from(text).to_string();
+    let joined = |parts: &mut dyn Iterator<Item = Result<String>>| {
+        parts.collect::<Result<Vec<_>>>().map(|parts| parts.join(","))
+    };
+    let items = match array.data_type() {
+        _ if array.logical_null_count() > 0 => return Ok("null".into()),
+        DataType::List(_) => array.as_list::<i32>().value(0),
+        DataType::LargeList(_) => array.as_list::<i64>().value(0),
+        DataType::ListView(_) => array.as_list_view::<i32>().value(0),
+        DataType::LargeListView(_) => array.as_list_view::<i64>().value(0),
+        DataType::FixedSizeList(..) => array.as_fixed_size_list().value(0),
+        DataType::Union(..) => return json(&array.as_union().value(0), 0),
+        DataType::Struct(fields) => {
+            let members = fields.iter().zip(array.as_struct().columns());
+            return Ok(format!(
+                "{{{}}}",
+                joined(&mut members.map(|(field, it)| Ok(format!("{}:{}", quoted(field.name()), json(it, 0)?))))?
+            ));
+        }
+        DataType::Map(..) => {
+            let entries = array.as_map().value(0);
+            let entry = |nth: usize| {
+                Ok(format!("{}:{}", quoted(&printed(entries.column(0), nth)?), json(entries.column(1), nth)?))
+            };
+            return Ok(format!("{{{}}}", joined(&mut (0..entries.len()).map(entry))?));
+        }
+        arrow => {
+            return Ok(match &*printed(&array, 0)? {
+                text @ ("NaN" | "inf" | "-inf") if arrow.is_floating() => quoted(&text.replace("inf", "Infinity")),
+                text if arrow.is_numeric() || *arrow == DataType::Boolean => text.into(),
+                text => quoted(text),
+            });
+        }
+    };
+    Ok(format!("[{}]", joined(&mut (0..items.len()).map(|nth| json(&items, nth)))?))
+}
+
+fn as_text(array: &ArrayRef, collector: &mut Collector) {
+    let nulls = array.logical_nulls();
     for row in 0..array.len() {
-        if nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
-            collector.push(Cell::Null);
-        } else if let Some(encoder) = &mut encoder {
-            text.clear();
-            encoder.encode(row, &mut text);
-            push_text(collector, Ok(&text));
-        } else {
-            let text = formatter.value(row).try_to_string();
-            push_text(collector, text.as_ref().map(|it| it.as_bytes()).map_err(|error| err!(InvalidInput, "{error}")));
+        let is_valid = nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row));
+        match is_valid.then(|| if array.data_type().is_nested() { json(array, row) } else { printed(array, row) }) {
+            None => collector.push(Cell::Null),
+            Some(Ok(text)) => collector.push_as(Cell::Bytes(text.as_bytes()), Type::Text),
+            Some(Err(error)) => collector.fail(error),
         }
     }
-    Ok(())
 }
 
 fn as_time(array: &ArrayRef, own: Type, collector: &mut Collector) -> Result<()> {
@@ -125,18 +149,13 @@ fn as_time(array: &ArrayRef, own: Type, collector: &mut Collector) -> Result<()>
             Some((_, Some(micros))) => {
                 collector.push_as(Cell::Int(if own == Type::Date { micros / DAY_MICROS } else { micros }), own)
             }
-            Some((count, None)) => {
-                let shown = ArrayFormatter::try_new(array, &FormatOptions::new().with_display_error(false))?
-                    .value(row)
-                    .try_to_string();
-                match shown.unwrap_or_else(|_| count.to_string()) {
-                    shown if collector.ty == Type::Text => collector.push(Cell::Bytes(shown.as_bytes())),
-                    shown => collector.fail(err!(
-                        InvalidInput,
-                        "{shown} does not fit {own}, which has the years 1 to 9999 to the microsecond"
-                    )),
-                }
-            }
+            Some((count, None)) => match printed(array, row).unwrap_or_else(|_| count.to_string()) {
+                shown if collector.ty == Type::Text => collector.push(Cell::Bytes(shown.as_bytes())),
+                shown => collector.fail(err!(
+                    InvalidInput,
+                    "{shown} does not fit {own}, which has the years 1 to 9999 to the microsecond"
+                )),
+            },
         }
     }
     Ok(())
@@ -146,7 +165,10 @@ impl Typed for RecordBatch {
     fn column(&self, cell: usize, collector: &mut Collector) -> Result<Option<ArrayRef>> {
         let array = RecordBatch::column(self, cell);
         let array = cast(array, value_type(array.data_type()))?;
-        let Some(own) = own_type(array.data_type()) else { return as_text(&array, collector).map(|()| None) };
+        let Some(own) = own_type(array.data_type()) else {
+            as_text(&array, collector);
+            return Ok(None);
+        };
         let is_in_range = match array.data_type() {
             DataType::Date32 => {
                 array.as_primitive::<Date32Type>().values().iter().all(|&days| DAYS.contains(&days.into()))

@@ -11,12 +11,37 @@ use crate::decode;
 use crate::source::{Source, unreadable};
 
 /// Elements that begin a new line of a cell's text.
-const BLOCKS: [&[u8]; 5] = [b"p", b"div", b"li", b"pre", b"table"];
+const BLOCKS: [&str; 18] = [
+    "p",
+    "div",
+    "li",
+    "pre",
+    "table",
+    "h1",
+    "h2",
+    "h3",
+    "h4",
+    "h5",
+    "h6",
+    "dd",
+    "dt",
+    "hr",
+    "blockquote",
+    "address",
+    "section",
+    "figure",
+];
+/// Elements that have no end tag.
+const VOID: [&str; 10] = ["br", "hr", "img", "input", "link", "meta", "col", "wbr", "source", "area"];
+/// Elements that make a table. Whatever is open inside a cell ends with it.
+const FRAME: [&str; 7] = ["table", "thead", "tbody", "tfoot", "tr", "td", "th"];
 
 #[derive(Clone, Default)]
 struct Cell {
     text: Vec<u8>,
     is_heading: bool,
+    /// Its text is that of the cell before it, which covers several columns.
+    is_spanned: bool,
     /// The rows below that it also covers.
     more_rows: usize,
 }
@@ -31,6 +56,7 @@ struct Table {
     is_in_head: bool,
     is_in_foot: bool,
     foot_rows: u64,
+    title_rows: u64,
     /// It only lays out other tables.
     has_tables: bool,
     records: Records,
@@ -67,7 +93,8 @@ impl Table {
         self.inherit(false);
         let span = |name| attribute(tag, name).and_then(|it| it.trim().parse::<usize>().ok()).unwrap_or(1);
         // As in browsers, 0 rows are all the rest, and 1,000 columns the most.
-        let cell = Cell { text: Vec::new(), is_heading: tag.name == b"th", more_rows: span("rowspan").wrapping_sub(1) };
+        let cell =
+            Cell { is_heading: tag.name == b"th", more_rows: span("rowspan").wrapping_sub(1), ..Cell::default() };
         self.cell = Some((cell, span("colspan").clamp(1, 1000)));
         Ok(())
     }
@@ -85,7 +112,7 @@ impl Table {
         if row.iter().map(|cell| cell.text.len()).sum::<usize>() + columns * cell.text.len() > limits::ROW_BYTES {
             return Err(too_long());
         }
-        row.extend(std::iter::repeat_n(cell, columns));
+        row.extend((0..columns).map(|nth| Cell { is_spanned: nth > 0, ..cell.clone() }));
         Ok(())
     }
 
@@ -94,11 +121,13 @@ impl Table {
         self.inherit(true);
         let Some((line, row)) = self.row.take() else { return Ok(()) };
         let is_heading = self.is_in_head || row.iter().all(|cell| cell.is_heading || cell.text.is_empty());
-        let is_title = row.len() > 1 && row.iter().all(|cell| cell.text == row[0].text);
-        if row.iter().all(|cell| cell.text.is_empty())
-            || has_header && self.is_at_top && self.names.is_empty() && is_title
-        {
-        } else if has_header && self.is_at_top && (is_heading || self.names.is_empty()) {
+        let is_title = row.len() > 1 && row[1..].iter().all(|cell| cell.is_spanned);
+        // Outside <thead>, a header has another row only where a heading is still to be divided.
+        let is_divided = !is_title && is_heading && self.above.iter().any(|cell| cell.is_spanned || cell.more_rows > 0);
+        if row.iter().all(|cell| cell.text.is_empty()) {
+        } else if has_header && self.is_at_top && self.names.is_empty() && is_title {
+            self.title_rows += 1;
+        } else if has_header && self.is_at_top && (self.is_in_head || is_divided || self.names.is_empty()) {
             self.names.resize(self.names.len().max(row.len()), String::new());
             for (name, cell) in self.names.iter_mut().zip(&row) {
                 let text = String::from_utf8_lossy(&cell.text).replace('\n', " ");
@@ -139,7 +168,8 @@ struct Page<'a> {
     open: Vec<Table>,
     done: Vec<Table>,
     count: usize,
-    is_hidden: bool,
+    /// The element that a browser does not show, and how many of its name are open.
+    hidden: Option<(Vec<u8>, usize)>,
     is_verbatim: bool,
 }
 
@@ -150,7 +180,8 @@ impl Page<'_> {
         }
         self.open.iter_mut().for_each(|outer| outer.has_tables = true);
         self.count += 1;
-        let (names, is_in_head, is_in_foot, foot_rows, has_tables, width, above, row, cell) = Default::default();
+        let (names, is_in_head, is_in_foot, foot_rows, title_rows, has_tables, width, above, row, cell) =
+            Default::default();
         let (id, number, records) =
             (attribute(tag, "id").map(Into::into), self.count, Records::new(self.opening.spool));
         self.open.push(Table {
@@ -161,6 +192,7 @@ impl Page<'_> {
             is_in_head,
             is_in_foot,
             foot_rows,
+            title_rows,
             has_tables,
             records,
             width,
@@ -175,14 +207,31 @@ impl Page<'_> {
         let (name, start) = match &token {
             Token::StartTag(tag) => (&tag.name[..], Some(tag)),
             Token::EndTag(tag) => (&tag.name[..], None),
-            Token::String(text) if !self.is_hidden => {
+            Token::String(text) if self.hidden.is_none() => {
                 return self.open.last_mut().map_or(Ok(()), |table| table.write(text, self.is_verbatim));
             }
             _ => return Ok(()),
         };
+        let is_among = |names: &[&str]| names.iter().any(|it| it.as_bytes() == name);
+        let is_hidden = |tag: &StartTag<()>| {
+            let style = attribute(tag, "style").unwrap_or_default().replace(' ', "").to_lowercase();
+            is_among(&["script", "style", "template"])
+                || tag.attributes.contains_key(&b"hidden"[..])
+                || style.contains("display:none")
+        };
+        match &mut self.hidden {
+            _ if is_among(&FRAME) => self.hidden = None,
+            Some((own, open)) if own == name => *open = if start.is_some() { *open + 1 } else { *open - 1 },
+            None if start.is_some_and(is_hidden) && !is_among(&VOID) => self.hidden = Some((name.into(), 1)),
+            _ => {}
+        }
+        if self.hidden.take_if(|(_, open)| *open == 0).is_some() || self.hidden.is_some() {
+            return Ok(());
+        }
         let has_header = !self.opening.request.csv.no_header;
         match (name, start, self.open.last_mut()) {
-            (b"script" | b"style", ..) => self.is_hidden = start.is_some(),
+            // Or 10<sup>6</sup> would be 106.
+            (b"sup" | b"sub", Some(_), Some(table)) => table.write(if name == b"sup" { b"^" } else { b"_" }, false)?,
             (b"table", Some(tag), _) => self.start_table(tag)?,
             (b"table", None, Some(table)) => {
                 table.end_row(has_header).and_then(|()| table.records.flush())?;
@@ -200,7 +249,7 @@ impl Page<'_> {
                 table.above.clear();
             }
             (b"br", _, Some(table)) => table.write(b"\n", true)?,
-            (_, _, Some(table)) if BLOCKS.contains(&name) => {
+            (_, _, Some(table)) if is_among(&BLOCKS) => {
                 self.is_verbatim = name == b"pre" && start.is_some();
                 if table.cell.as_ref().is_some_and(|(cell, _)| !cell.text.ends_with(b"\n")) {
                     table.write(b"\n", true)?;
@@ -217,7 +266,7 @@ fn parse(source: &Source, opening: &Opening<'_>) -> Result<Vec<Table>> {
         (Gauge::new(), declared_encoding(source, "charset")?, DefaultEmitter::default());
     emitter.naively_switch_states(true);
     let input = IoReader::new(Gauged::new(opening.text(source, declared.as_deref())?, &gauge));
-    let mut page = Page { opening, open: Vec::new(), done: Vec::new(), count: 0, is_hidden: false, is_verbatim: false };
+    let mut page = Page { opening, open: Vec::new(), done: Vec::new(), count: 0, hidden: None, is_verbatim: false };
     let place = || format!("{}, line {}", source.name, gauge.line.get());
     for token in Tokenizer::new_with_emitter(input, emitter) {
         let token = token.map_err(|error| unreadable(&source.name, &error))?;
@@ -252,14 +301,18 @@ pub(super) fn open(source: &Source, opening: &Opening<'_>) -> Result<Vec<Part>> 
             err!(NotFound, "{name} has no such table; it has {known}")
         });
     }
-    let count = tables.len();
+    let (count, mut ids) = (tables.len(), std::collections::HashSet::new());
+    tables.iter_mut().for_each(|table| _ = table.id.take_if(|id| !ids.insert(id.clone())));
     if count > 1 && (request.table.is_some() || source.stem.is_none()) {
         return Err(err!(InvalidInput, "{name} has {count} tables; choose one with --records, among {known}"));
     }
     opening.notices.lock().extend(decode::notice(source));
-    let part = |Table { id, number, mut names, foot_rows, has_tables, records, width, .. }| {
+    let part = |Table { id, number, mut names, foot_rows, title_rows, has_tables, records, width, .. }| {
         if foot_rows > 0 {
             opening.tell(format!("{name}: the footer of table {number} was left out, {foot_rows} of its rows"));
+        }
+        if title_rows > 0 {
+            opening.tell(format!("{name}: the title of table {number} was left out, {title_rows} of its rows"));
         }
         if has_tables {
             opening.tell(format!("{name}: the cells of table {number} lack the tables inside them"));

@@ -25,10 +25,9 @@ pub(super) fn open(source: &Source, opening: &Opening<'_>) -> Result<Spooled> {
     )?;
     let is_named_lines = has_extension(&unpacked(source.name.as_ref()), &["jsonl", "ndjson"]);
     let mut lines = top.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
-    let has_lines = lines
-        .next()
-        .is_some_and(|first| first.trim_ascii().ends_with(b"}") || is_named_lines && first.trim_ascii() != b"{")
-        && lines.next().is_some_and(|it| it.starts_with(b"{"));
+    let first = lines.next().unwrap_or_default().trim_ascii();
+    let has_lines =
+        is_named_lines && first != b"{" || first.ends_with(b"}") && lines.next().is_some_and(|it| it.starts_with(b"{"));
     let path: Vec<_> = opening.request.records.iter().flat_map(|path| path.split('.')).collect();
     let new = || {
         let input = BufReader::with_capacity(1 << 16, opening.text(source, Some("utf-8"))?);
@@ -46,7 +45,11 @@ pub(super) fn open(source: &Source, opening: &Opening<'_>) -> Result<Spooled> {
     };
     let mut parser = new()?;
     match parser.peek()? {
-        Some(b'{') if !path.is_empty() => parser.descend(&path).and_then(|()| parser.end())?,
+        Some(b'{') if !path.is_empty() => {
+            while parser.peek()?.is_some() {
+                parser.descend(&path)?;
+            }
+        }
         Some(b'[') => parser.array().and_then(|()| parser.end())?,
         Some(b'{') if !has_lines && exported.is_none() && parser.only_member()? => {}
         _ => {

@@ -21,12 +21,14 @@ use crate::source::no_room;
 
 const EXTENT_BYTES: usize = 1 << 18;
 
+type Place = (Arc<File>, u64);
+
 /// One file with no name, made when it is first needed, to which threads append.
 #[derive(Clone)]
 pub(crate) struct Spool {
     folder: PathBuf,
     /// With its length.
-    file: Arc<Mutex<Option<(Arc<File>, u64)>>>,
+    file: Arc<Mutex<Option<Place>>>,
 }
 
 #[derive(Clone, Copy)]
@@ -42,7 +44,7 @@ impl Spool {
     }
 
     /// The file, and where `bytes` more of it begin.
-    fn reserve(&self, bytes: usize) -> Result<(Arc<File>, u64)> {
+    fn reserve(&self, bytes: usize) -> Result<Place> {
         let mut guard = self.file.lock();
         let (file, end) = match &mut *guard {
             Some(open) => open,

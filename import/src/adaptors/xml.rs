@@ -124,7 +124,9 @@ fn find_record(source: &Source, opening: &Opening<'_>) -> Result<String> {
 struct Open {
     /// Its column's name: its path from the row, with points between the steps.
     path: String,
+    /// With that of the elements inside it.
     text: String,
+    has_own_text: bool,
     is_nil: bool,
     has_attributes: bool,
     /// How often each name has come among its children.
@@ -135,30 +137,35 @@ fn below(path: &str, step: &str) -> String {
     if path.is_empty() { step.into() } else { format!("{path}.{step}") }
 }
 
-/// Sets a cell. An attribute and an element may have the same name, and then the later is numbered.
-fn set(rows: &mut NamedRows, path: &str, text: Option<&str>) -> Result<()> {
-    let mut column = rows.column(path)?;
-    for nth in 2.. {
-        if rows.set(column, text.map(str::as_bytes))? {
-            break;
+/// The rows, and for each path whether an attribute or an element had it first.
+struct Rows(NamedRows, HashMap<String, bool>);
+
+impl Rows {
+    /// Where an attribute and an element have the same name, the later kind is numbered in every row.
+    fn set(&mut self, path: &str, is_attribute: bool, text: Option<&str>) -> Result<()> {
+        let first = self.1.get(path).copied().unwrap_or_else(|| *self.1.entry(path.into()).or_insert(is_attribute));
+        for nth in if first == is_attribute { 1.. } else { 2.. } {
+            let column = if nth == 1 { self.0.column(path) } else { self.0.column(&format!("{path}_{nth}")) }?;
+            if self.0.set(column, text.map(str::as_bytes))? {
+                break;
+            }
         }
-        column = rows.column(&format!("{path}_{nth}"))?;
+        Ok(())
     }
-    Ok(())
 }
 
-fn start(rows: &mut NamedRows, path: String, tag: &BytesStart<'_>) -> Result<Open> {
+fn start(rows: &mut Rows, path: String, tag: &BytesStart<'_>) -> Result<Open> {
     let mut open = Open { path, ..Open::default() };
     // The parser's own search for an attribute that comes twice takes quadratic time, and `set` keeps both.
     for attribute in tag.attributes().with_checks(false) {
         let attribute = attribute.map_err(invalid)?;
         let name = std::str::from_utf8(attribute.key.into_inner()).map_err(|_| not_utf8())?;
         let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(invalid)?;
-        if name == "xsi:nil" {
+        if name.ends_with(":nil") {
             open.is_nil = matches!(&*value, "true" | "1");
         } else if name != "xmlns" && !name.starts_with("xmlns:") {
             open.has_attributes = true;
-            set(rows, &below(&open.path, name), Some(&value))?;
+            rows.set(&below(&open.path, name), true, Some(&value))?;
         }
     }
     Ok(open)
@@ -168,7 +175,7 @@ pub(super) fn open(source: &Source, opening: &Opening<'_>) -> Result<Spooled> {
     let given = opening.request.records.clone();
     let record = given.clone().map_or_else(|| find_record(source, opening), Ok)?;
     let (mut rows, mut stack, mut row_line, mut repeated) =
-        (NamedRows::new(opening.spool), Vec::<Open>::new(), 0, None);
+        (Rows(NamedRows::new(opening.spool), HashMap::new()), Vec::<Open>::new(), 0, None);
     let hint = |error: Error| match error.to_string().contains("columns at most") {
         true => err!(InvalidInput, "{error}; if the rows lie deeper, name their element with --records"),
         false => error,
@@ -188,20 +195,23 @@ pub(super) fn open(source: &Source, opening: &Opening<'_>) -> Result<Spooled> {
             (Token::Text(text), Some(open)) if open.text.len() + text.len() > limits::ROW_BYTES => {
                 return Err(too_long());
             }
-            (Token::Text(text), Some(open)) => open.text += text,
+            (Token::Text(text), Some(open)) => {
+                open.text += text;
+                open.has_own_text |= !text.trim_ascii().is_empty();
+            }
             (Token::End, Some(_)) => {
-                let Open { path, text, is_nil, has_attributes, children } = stack.pop().unwrap_or_default();
-                let is_layout =
-                    text.trim_ascii().is_empty() && (has_attributes || !children.is_empty() || stack.is_empty());
-                if !is_layout {
-                    set(
-                        &mut rows,
+                let Open { path, text, has_own_text, is_nil, has_attributes, children } =
+                    stack.pop().unwrap_or_default();
+                if has_own_text || !(has_attributes || !children.is_empty() || stack.is_empty()) {
+                    rows.set(
                         if stack.is_empty() { &record } else { &path },
-                        Some(&*text).filter(|it| !is_nil || !it.is_empty()),
+                        false,
+                        Some(&*text).filter(|_| !is_nil || has_own_text),
                     )?;
                 }
-                if stack.is_empty() {
-                    rows.end_row(row_line)?;
+                match stack.last_mut() {
+                    Some(parent) => parent.text += &text,
+                    None => rows.0.end_row(row_line)?,
                 }
             }
             _ => {}
@@ -209,7 +219,7 @@ pub(super) fn open(source: &Source, opening: &Opening<'_>) -> Result<Spooled> {
         Ok(())
     });
     parsed.map_err(hint)?;
-    let name = &source.name;
+    let (name, Rows(rows, _)) = (&source.name, rows);
     if given.is_some() && rows.records.rows == 0 {
         return Err(err!(NotFound, "{name} has no element {}, which --records names", excerpt(&record)));
     }

@@ -10,7 +10,7 @@ use mysql::prelude::Queryable;
 use super::Selection;
 use crate::ImportMode;
 use crate::mysql::address::{Address, PATIENCE};
-use crate::mysql::{TYPE_COMMENT, quoted, rows};
+use crate::mysql::{TYPE_COMMENT, Target, quoted, rows};
 
 /// InnoDB's limit on an index's values.
 const INDEX_BYTES: usize = 3072;
@@ -172,6 +172,8 @@ struct Inserter<'a> {
     connection: &'a mut Conn,
     address: &'a Address,
     def: &'a TableDef,
+    /// The table, if it was there before.
+    target: Option<&'a Target>,
     /// What comes before the rows, and after them.
     head: String,
     tail: String,
@@ -215,6 +217,9 @@ impl Inserter<'_> {
                     let in_column = |error: Error| {
                         def.locate(error.context(format_args!("column {}", excerpt(&def.names[column]))))
                     };
+                    self.target
+                        .map_or(Ok(()), |it| it.check(column, view.cell(row), def.types[column]))
+                        .map_err(in_column)?;
                     self.values.push(bound(view.cell(row), def.types[column]).map_err(in_column)?);
                     self.size_bytes += view.size_bytes(row..row + 1);
                 }
@@ -246,6 +251,8 @@ pub(super) fn write(selection: &Selection<'_>, url: &str, notices: &mut Vec<Stri
         let collation = quoted(found.as_deref().unwrap_or("utf8mb4_bin"));
         connection.query_drop(create_statement(selection, &table, &collation, notices)?).map_err(failed)?;
     }
+    let name = request.table.as_ref().unwrap_or(&def.name);
+    let target = (!is_new).then(|| Target::open(&mut connection, &address, name, def, request.mode)).transpose()?;
     let names: Vec<_> = def.names.iter().map(|name| quoted(name)).collect();
     let updates: Vec<_> = names.iter().map(|name| format!("{name} = VALUES({name})")).collect();
     let tail = if request.mode == ImportMode::Upsert {
@@ -263,6 +270,7 @@ pub(super) fn write(selection: &Selection<'_>, url: &str, notices: &mut Vec<Stri
             connection: &mut connection,
             address: &address,
             def,
+            target: target.as_ref(),
             head: head.clone(),
             tail: tail.clone(),
             values: Vec::new(),

@@ -10,6 +10,9 @@ use tempfile::TempPath;
 
 use crate::source::shown;
 
+/// These lead to files that someone else has opened.
+const DESCRIPTORS: [&str; 4] = ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"];
+
 pub(crate) struct Pending {
     path: PathBuf,
     file: BufWriter<File>,
@@ -29,8 +32,10 @@ impl Pending {
     pub fn create(given: &Path) -> Result<Self> {
         // A link is followed, and a file that is replaced keeps its permissions.
         let (path, existing) = (given.canonicalize().unwrap_or(given.into()), given.metadata().ok());
-        let opened = if existing.as_ref().is_some_and(|it| !it.is_file()) {
-            OpenOptions::new().write(true).open(given).map(|file| (file, None))
+        let opened = if existing.as_ref().is_some_and(|it| !it.is_file())
+            || DESCRIPTORS.iter().any(|it| given.starts_with(it))
+        {
+            OpenOptions::new().append(true).open(given).map(|file| (file, None))
         } else {
             let permissions = existing.map_or(Permissions::from_mode(0o666), |it| it.permissions());
             let made = folder_of(&path).metadata().and_then(|_| {

@@ -41,6 +41,11 @@ impl Duplicates {
         self.0.is_empty()
     }
 
+    /// Takes the last three fields of an [`Entry`].
+    fn add(&mut self, source: u64, number: u64, which: u64) {
+        self.0.entry((source as usize, Cause::Repeats((which as usize).checked_sub(1)))).or_default().insert(number);
+    }
+
     /// Those among a block's rows, each with its error.
     pub fn among(
         &self,
@@ -98,6 +103,8 @@ impl Load<'_> {
             all_bytes.div_ceil(round_bytes as u64),
             self.budget.lease(2 * round_bytes.min(all_bytes as usize), request)?,
         );
+        let (has_unique, mut contested) =
+            (plan.def.indexes.iter().any(|index| index.is_unique), Vec::<[u64; 4]>::new());
         for round in 0..rounds {
             let mut entries = Vec::<Entry>::new();
             for extent in &extents {
@@ -106,9 +113,24 @@ impl Load<'_> {
                 entries.extend(all.filter(|entry| entry[0] % rounds == round));
             }
             entries.sort_unstable();
-            for [_, [.., source, number, which]] in entries.array_windows().filter(|[a, b]| a[..2] == b[..2]) {
-                let cause = Cause::Repeats((*which as usize).checked_sub(1));
-                found.0.entry((*source as usize, cause)).or_default().insert(*number);
+            for (group, alike) in (round..)
+                .step_by(rounds as usize)
+                .zip(entries.chunk_by(|a, b| a[..2] == b[..2]).filter(|it| it.len() > 1))
+            {
+                if has_unique {
+                    contested.extend(alike.iter().map(|&[.., source, number, which]| [source, number, which, group]));
+                } else {
+                    alike[1..].iter().for_each(|&[.., source, number, which]| found.add(source, number, which));
+                }
+            }
+        }
+        // A row that is set aside for one value leaves its others to later rows.
+        contested.sort_unstable();
+        let mut taken = RoaringTreemap::new();
+        for claims in contested.chunk_by(|a, b| a[..2] == b[..2]) {
+            match claims.iter().find(|[.., group]| taken.contains(*group)) {
+                Some(&[source, number, which, _]) => found.add(source, number, which),
+                None => taken.extend(claims.iter().map(|[.., group]| *group)),
             }
         }
         Ok(found)

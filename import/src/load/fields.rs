@@ -145,7 +145,7 @@ fn read_as_chosen<'a>(
         } else if is_time || coerce::is_number(ty) {
             profile.observe_given(text, ty, plain.is_some());
         }
-        if let Some(cell) = plain.filter(|_| reading != Reading::Mark(',')) {
+        if let Some(cell) = plain.filter(|_| !matches!(reading, Reading::Mark(',') | Reading::Unclear)) {
             collector.push_read(text, cell);
         } else if is_null_marker(text) {
             collector.tally.markers += 1;

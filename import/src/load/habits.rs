@@ -18,6 +18,10 @@ pub(super) struct Habits {
     pub is_literal: bool,
     /// An empty cell in quotes is no more than a blank.
     pub has_no_empty_text: bool,
+    /// Commas separate the cells, so one inside a cell may well separate a list.
+    pub has_commas: bool,
+    /// Two spellings of a number could be two keys.
+    pub is_key: bool,
     pub mark: Option<char>,
     pub order: Option<DateOrder>,
 }
@@ -38,6 +42,8 @@ pub(super) enum Reading {
     Plain,
     /// With this decimal mark, and groups of thousands.
     Mark(char),
+    /// A number such as 1.234 is not read, since its point may group thousands.
+    Unclear,
     /// Without an order, only dates that have one meaning are read.
     Dates(Option<DateOrder>),
 }
@@ -48,6 +54,7 @@ impl Reading {
         let as_it_is = || String::from_utf8(text.to_vec()).ok();
         match self {
             Self::Plain => as_it_is(),
+            Self::Unclear => as_it_is().filter(|_| !Number::parse(text).is_some_and(may_be_grouped)),
             Self::Mark(mark) => spelling::number(text, mark)
                 .map(|it| it.text)
                 .or_else(|| as_it_is().filter(|it| mark == '.' || !it.contains('.'))),
@@ -64,7 +71,10 @@ impl Reading {
     pub fn notice(self, habits: Habits) -> Option<String> {
         match self {
             Self::Mark(mark) if habits.mark.is_none() => {
-                Some(format!("its numbers were read with {mark:?} as the decimal mark; --decimal says otherwise"))
+                let group = if mark == ',' { '.' } else { ',' };
+                Some(format!(
+                    "its numbers were read with {mark:?} as the decimal mark, so that 1{group}234 is 1234; --decimal says otherwise"
+                ))
             }
             Self::Dates(Some(order)) if habits.order.is_none() => {
                 let first = if order == DateOrder::DayFirst { "day" } else { "month" };
@@ -73,6 +83,11 @@ impl Reading {
             _ => None,
         }
     }
+}
+
+#[inline]
+fn may_be_grouped(number: Number) -> bool {
+    number.scale == 3 && !number.scientific && (1000..1_000_000).contains(&number.mantissa.abs())
 }
 
 /// A date that exists, in the plain spelling.
@@ -86,21 +101,25 @@ pub(super) fn compact_date(text: &[u8], ty: Type) -> Option<Cell<'static>> {
     coerce::parse(&[y0, y1, y2, y3, b'-', m0, m1, b'-', d0, d1], ty)
 }
 
-/// For each of [`MARKS`], whether some cell can only be read with it.
+/// What a table's columns show of its decimal mark.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Marks([bool; 2]);
+pub(super) struct Marks(u16);
 
 impl std::ops::BitOr for Marks {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {
-        Self([self.0[0] || other.0[0], self.0[1] || other.0[1]])
+        Self(self.0 | other.0)
     }
 }
 
 impl Marks {
     fn only(self) -> Option<char> {
-        (self.0[0] != self.0[1]).then_some(MARKS[usize::from(self.0[1])])
+        match self.0 & (SHOWS_POINT | SHOWS_COMMA) {
+            SHOWS_POINT => Some('.'),
+            SHOWS_COMMA => Some(','),
+            _ => None,
+        }
     }
 }
 
@@ -121,6 +140,8 @@ const NOT_MONTH_FIRST: u16 = 1 << 10;
 const TWO_DATES: u16 = 1 << 11;
 /// Such as 03.04.2025, where custom has the day first.
 const DOTTED: u16 = 1 << 12;
+/// Such as 1.234,5. Nothing less makes thousands of a plain number.
+const GROUPS_BY_POINTS: u16 = 1 << 13;
 
 /// What a column's cells have shown of their spelling.
 #[derive(Clone, Debug, Default)]
@@ -154,15 +175,13 @@ impl Evidence {
     }
 
     pub fn marks(&self) -> Marks {
-        Marks([self.signs & SHOWS_POINT != 0, self.signs & SHOWS_COMMA != 0])
+        Marks(self.signs & (SHOWS_POINT | SHOWS_COMMA | GROUPS_BY_POINTS))
     }
 
     #[inline]
     pub fn plain_number(&mut self, number: Number) {
         if number.scale != 0 {
-            let may_be_grouped =
-                number.scale == 3 && !number.scientific && (1000..1_000_000).contains(&number.mantissa.abs());
-            self.signs |= if may_be_grouped { PLAIN_GROUP } else { SHOWS_POINT | NOT_COMMA };
+            self.signs |= if may_be_grouped(number) { PLAIN_GROUP } else { SHOWS_POINT | NOT_COMMA };
         }
     }
 
@@ -182,7 +201,8 @@ impl Evidence {
             (Some(point), Some(comma)) if point.text != comma.text => TWO_NUMBERS,
             (Some(_), Some(_)) => 0,
             // Groups between points alone are as likely an address or a version.
-            (None, Some(comma)) => NOT_POINT | if comma.has_fraction { SHOWS_COMMA } else { TWO_NUMBERS },
+            (None, Some(comma)) if !comma.has_fraction => NOT_POINT | TWO_NUMBERS,
+            (None, Some(_)) => NOT_POINT | SHOWS_COMMA | if text.contains(&b'.') { GROUPS_BY_POINTS } else { 0 },
             (Some(point), None) => NOT_COMMA | if point.has_fraction || point.has_short_lead { SHOWS_POINT } else { 0 },
         };
         let has_short_lead =
@@ -213,12 +233,15 @@ impl Evidence {
     pub fn read_numbers(&self, habits: Habits, others: Marks) -> Result<Reading, String> {
         let (has, example) = (|signs: u16| self.signs & signs != 0, self.example.as_deref().unwrap_or_default());
         let unclear = || format!("{example} may be a number; to read it as one, name the decimal mark with --decimal");
-        let mark = match (habits.mark, self.marks()) {
+        let mark = match habits.mark {
             _ if habits.is_literal => '.',
-            (Some(mark), _) => mark,
-            (_, Marks([true, true])) => return Err("it has both decimal points and decimal commas".into()),
-            (_, own) if let Some(mark) = own.only() => mark,
-            _ if !has(SPELLED_NUMBER) => others.only().unwrap_or('.'),
+            Some(mark) => mark,
+            _ if has(SHOWS_POINT) && has(SHOWS_COMMA) => {
+                return Err("it has both decimal points and decimal commas".into());
+            }
+            _ if habits.is_key && has(SPELLED_NUMBER) => return Err(unclear()),
+            _ if let Some(mark) = self.marks().only() => mark,
+            _ if !has(SPELLED_NUMBER) => others.only().filter(|_| !habits.has_commas && !habits.is_key).unwrap_or('.'),
             _ if has(SHORT_LEAD) && has(TWO_NUMBERS | PLAIN_GROUP)
                 || others.only() == Some(',') && has(TWO_NUMBERS) && !has(NOT_POINT) =>
             {
@@ -227,10 +250,20 @@ impl Evidence {
             _ if has(SHORT_LEAD) => '.',
             _ => return Err(unclear()),
         };
+        if habits.mark.is_none() && mark == ',' && has(PLAIN_GROUP) && (self.signs | others.0) & GROUPS_BY_POINTS == 0 {
+            return Err("a point in it may group thousands, as there are decimal commas too; name the decimal mark with --decimal".into());
+        }
         if has(if mark == '.' { NOT_POINT } else { NOT_COMMA }) {
             return Err(format!("not all its cells are numbers with {mark:?} as the decimal mark"));
         }
         Ok(if has(SPELLED_NUMBER) || mark == ',' && has(PLAIN_GROUP) { Reading::Mark(mark) } else { Reading::Plain })
+    }
+
+    /// Why its numbers, which differ in their count of decimals, may rather be lists.
+    pub fn doubt_of_lists(&self, habits: Habits) -> Option<String> {
+        let is_open = habits.has_commas && habits.mark.is_none() && self.signs & GROUPS_BY_POINTS == 0;
+        let example = self.example.as_ref().filter(|_| is_open)?;
+        Some(format!("{example} may be a list or a number; to read it as a number, use --decimal ,"))
     }
 
     /// How to read its dates, or else why they cannot be read.
@@ -252,6 +285,7 @@ impl Evidence {
         match ty {
             _ if is_number(ty) => self.read_numbers(habits, others).unwrap_or_else(|_| match habits.mark {
                 Some(mark) => Reading::Mark(mark),
+                None if self.may_be_grouped() && !self.is_spelled() => Reading::Unclear,
                 None if self.signs & TWO_NUMBERS == 0 || self.has_point() => Reading::Mark('.'),
                 None => Reading::Plain,
             }),

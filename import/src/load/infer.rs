@@ -269,6 +269,9 @@ impl Profile {
                 } else {
                     self.plain.with(self.spelled[0])
                 };
+                if reading == Reading::Mark(',') && digits.least_scale != digits.most_scale {
+                    self.evidence.doubt_of_lists(self.habits).map_or(Ok(()), Err)?;
+                }
                 let floats = if digits.past_double { Type::Text } else { Type::Double };
                 Ok((if kinds == NUMBER { digits.data_type() } else { floats }, reading))
             }

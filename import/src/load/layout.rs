@@ -1,9 +1,11 @@
 //! Which cell of which source goes to which field.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use es2_catalog::TableDef;
+use es2_types::coerce::{is_float, is_integer, is_number};
+use es2_types::number::MAX_DIGITS;
 use es2_types::{Error, Result, Type, err, excerpt, limits, names};
 
 use super::habits::{Habits, Marks, Reading};
@@ -28,6 +30,8 @@ pub(super) struct Field {
     /// It belongs to a new table that is to keep NULL out of it.
     pub is_required: bool,
     pub is_key: bool,
+    /// A source gives it as text.
+    has_text: bool,
     /// For each source, the index of its cell.
     pub cells: Vec<Option<usize>>,
 }
@@ -67,7 +71,7 @@ impl<'a> Layout<'a> {
         let template = sources.iter().find_map(|source| source.head().template.clone()).unwrap_or_default();
         let last_keys = sources.iter().filter_map(|source| Some(source.head().template.as_ref()?.last_key));
         let template = Template { last_key: last_keys.max().unwrap_or(0), ..template };
-        let fields = fields(&sources, existing.as_deref())?;
+        let fields = fields(&sources, existing.as_deref(), !request.columns.is_empty() || !request.renames.is_empty())?;
         let mut layout =
             Self { request, sources, fields, table, existing, template, order: Vec::new(), used: Vec::new() };
         layout.rename()?;
@@ -214,16 +218,27 @@ impl<'a> Layout<'a> {
     pub(super) fn profiles(&self) -> Vec<Profile> {
         let has = |manner| self.sources.iter().any(|source| source.head().manner == manner);
         let (mark, order) = (self.request.csv.decimal_mark, self.request.csv.date_order);
-        let habits = Habits { is_literal: has(Manner::Literal), has_no_empty_text: has(Manner::Marked), mark, order };
-        vec![Profile::new(habits); self.fields.len()]
+        let has_commas = self
+            .sources
+            .iter()
+            .map(|it| it.head())
+            .any(|head| head.manner == Manner::Delimited && head.delimiter == ',');
+        let habits = |field: &Field| {
+            let (is_literal, has_no_empty_text) = (has(Manner::Literal) && !field.has_text, has(Manner::Marked));
+            Habits { is_literal, has_no_empty_text, has_commas, is_key: field.is_key, mark, order }
+        };
+        self.fields.iter().map(|field| Profile::new(habits(field))).collect()
     }
 
-    pub(super) fn marks(profiles: &[Profile]) -> Marks {
-        profiles.iter().fold(Marks::default(), |all, profile| all | profile.marks())
+    /// Only a column that is imported, and can have fractions, is a witness.
+    pub(super) fn marks(&self, profiles: &[Profile]) -> Marks {
+        let witnesses =
+            self.fields.iter().zip(profiles).filter(|(it, _)| it.is_chosen && !it.declared.is_some_and(is_integer));
+        witnesses.fold(Marks::default(), |all, (_, profile)| all | profile.marks())
     }
 
     pub(super) fn decide(&self, profiles: &[Profile]) -> Vec<Choice> {
-        let marks = Self::marks(profiles);
+        let marks = self.marks(profiles);
         let decide = |(field, profile): (&Field, &Profile)| {
             let (ty, reading) = match field.fallback.filter(|_| profile.misfit.is_some()).or(field.declared) {
                 Some(ty) => (ty, profile.evidence.read_as(ty, profile.habits, marks)),
@@ -237,14 +252,27 @@ impl<'a> Layout<'a> {
                 is_dropped,
             }
         };
-        self.fields.iter().zip(profiles).map(decide).collect()
+        let choices: Vec<_> = self.fields.iter().zip(profiles).map(decide).collect();
+        // A filter that compares cells as they are written keeps them so.
+        let as_written = |(field, &choice): (&Field, &Choice)| match choice.reading {
+            Reading::Mark(_) | Reading::Dates(_) if field.declared.is_none() => {
+                Choice { ty: Type::Text, reading: Reading::Plain, ..choice }
+            }
+            _ => choice,
+        };
+        let written: Vec<_> = self.fields.iter().zip(&choices).map(as_written).collect();
+        let tested =
+            self.bind_filter(&choices).err().and_then(|_| self.bind_filter(&written).ok()?).map(|(_, tested)| tested);
+        (0..choices.len())
+            .map(|it| if tested.iter().flatten().any(|&tested| tested == it) { written[it] } else { choices[it] })
+            .collect()
     }
 
     /// Adds to an error about text why columns became text.
     pub(super) fn with_reasons(&self, error: Error, profiles: &[Profile]) -> Error {
         let reason = |field: usize| {
             let why =
-                profiles[field].why_text(Self::marks(profiles)).filter(|_| self.fields[field].declared.is_none())?;
+                profiles[field].why_text(self.marks(profiles)).filter(|_| self.fields[field].declared.is_none())?;
             Some(format!("; {} is TEXT because {why}", excerpt(&self.fields[field].name)))
         };
         let reasons = self.relevant().filter(|_| error.to_string().contains("type TEXT")).filter_map(reason);
@@ -252,11 +280,25 @@ impl<'a> Layout<'a> {
     }
 }
 
+/// The type for a column to which two sources give these.
+fn common_type(one: Type, other: Type) -> Type {
+    let scale = |ty| if let Type::Decimal { scale, .. } = ty { scale } else { 0 };
+    match (one, other) {
+        _ if one == other => one,
+        (Type::Date, Type::Timestamp) | (Type::Timestamp, Type::Date) => Type::Timestamp,
+        _ if !is_number(one) || !is_number(other) => Type::Text,
+        _ if is_float(one) || is_float(other) => Type::Double,
+        (Type::SmallInt, Type::Integer) | (Type::Integer, Type::SmallInt) => Type::Integer,
+        _ if is_integer(one) && is_integer(other) => Type::BigInt,
+        _ => Type::Decimal { precision: MAX_DIGITS, scale: scale(one).max(scale(other)) },
+    }
+}
+
 /// Matches the sources' columns by name.
-fn fields(sources: &[Box<dyn Adaptor + '_>], existing: Option<&TableDef>) -> Result<Vec<Field>> {
+fn fields(sources: &[Box<dyn Adaptor + '_>], existing: Option<&TableDef>, may_repeat: bool) -> Result<Vec<Field>> {
     let mut fields: Vec<Field> = Vec::new();
     for (index, head) in sources.iter().map(|source| source.head()).enumerate() {
-        let (own, known) = (name_cells(head, existing)?, fields.len());
+        let (own, known) = (name_cells(head, existing, may_repeat)?, fields.len());
         fields.iter_mut().for_each(|field| field.cells.push(None));
         for (cell, ((name, is_unnamed), offer)) in own.iter().zip(&head.columns).enumerate() {
             // A name in another letter case must not take a field that its own source has exactly.
@@ -264,7 +306,7 @@ fn fields(sources: &[Box<dyn Adaptor + '_>], existing: Option<&TableDef>) -> Res
                 .filter(|&it| fields[it].cells[index].is_none())
                 .filter(|&it| fields[it].name == *name || own.iter().all(|other| other.0 != fields[it].name));
             let at = found.unwrap_or_else(|| {
-                let (is_chosen, declared, fallback, is_required, is_key) = Default::default();
+                let (is_chosen, declared, fallback, is_required, is_key, has_text) = Default::default();
                 let (name, former, is_unnamed, cells) =
                     (name.clone(), name.clone(), *is_unnamed, vec![None; index + 1]);
                 fields.push(Field {
@@ -276,15 +318,19 @@ fn fields(sources: &[Box<dyn Adaptor + '_>], existing: Option<&TableDef>) -> Res
                     fallback,
                     is_required,
                     is_key,
+                    has_text,
                     cells,
                 });
                 fields.len() - 1
             });
             let field = &mut fields[at];
             field.cells[index] = Some(cell);
-            if field.declared.is_none() || offer.ty == Some(Type::Text) {
-                (field.declared, field.fallback) = (offer.ty, offer.fallback);
-            }
+            field.declared = field.declared.into_iter().chain(offer.ty).reduce(common_type);
+            field.fallback = field
+                .fallback
+                .or(offer.fallback)
+                .map(|fallback| field.declared.into_iter().filter(|_| index > 0).fold(fallback, common_type));
+            field.has_text |= offer.ty == Some(Type::Text);
         }
         if fields.len() > limits::COLUMNS {
             return Err(err!(InvalidInput, "{}: a table may have {} columns at most", head.name, limits::COLUMNS));
@@ -305,7 +351,7 @@ fn fields(sources: &[Box<dyn Adaptor + '_>], existing: Option<&TableDef>) -> Res
 }
 
 /// A name for each cell of a source's rows, and whether the header lacks it.
-fn name_cells(head: &Head, existing: Option<&TableDef>) -> Result<Vec<(String, bool)>> {
+fn name_cells(head: &Head, existing: Option<&TableDef>, may_repeat: bool) -> Result<Vec<(String, bool)>> {
     let (source, count) = (&head.name, head.columns.len());
     if let Some(def) = existing.filter(|_| head.is_positional) {
         if count > def.names.len() {
@@ -317,13 +363,21 @@ fn name_cells(head: &Head, existing: Option<&TableDef>) -> Result<Vec<(String, b
         }
         return Ok(def.names[..count].iter().map(|name| (name.to_string(), false)).collect());
     }
-    let mut seen = HashSet::new();
+    let mut seen = HashMap::new();
     let name = |index: usize| {
         let name = head.column_name(index);
         let own = name.map_or_else(|| format!("column{}", index + 1), Into::into);
-        if !seen.insert(own.clone()) {
-            return Err(err!(InvalidInput, "{source}: two columns are named {}; rename one", excerpt(&own)));
-        }
+        let own = match seen.entry(own.clone()).and_modify(|count| *count += 1).or_insert(1) {
+            1 => own,
+            count if may_repeat => format!("{own}_{count}"),
+            _ => {
+                let (own, second) = (excerpt(&own), excerpt(&format!("{own}_2")));
+                return Err(err!(
+                    InvalidInput,
+                    "{source}: two columns are named {own}; to --rename and --columns, the second is {second}"
+                ));
+            }
+        };
         Ok((own, name.is_none() && !head.is_positional))
     };
     (0..count).map(name).collect()

@@ -182,7 +182,7 @@ impl<'a> Load<'a> {
         let (def, layout, table) = (&plan.def, &self.layout, excerpt(&plan.def.name));
         let mut notices: Vec<_> = layout.sources.iter().flat_map(|source| source.notices()).collect();
         notices.extend(plan.notices.iter().map(|notice| format!("table {table}: {notice}")));
-        let marks = Layout::marks(profiles);
+        let marks = layout.marks(profiles);
         for (column, name) in def.names.iter().enumerate() {
             let of_column = match plan.sources[column] {
                 Some(field) => {

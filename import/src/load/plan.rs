@@ -102,7 +102,7 @@ impl Layout<'_> {
     }
 
     /// A field that was renamed answers to both its names.
-    fn bind_filter(&self, choices: &[Choice]) -> Result<Option<(Predicate, Vec<usize>)>> {
+    pub(super) fn bind_filter(&self, choices: &[Choice]) -> Result<Option<(Predicate, Vec<usize>)>> {
         let Some(filter) = &self.request.filter else { return Ok(None) };
         let formers = self.fields.iter().map(|field| &*field.former).enumerate();
         let formers = formers.filter(|(index, former)| {

@@ -30,11 +30,34 @@ pub(crate) struct Address {
     may_be_plain: bool,
 }
 
+/// The account, the place and the settings after a URL's scheme. A password may have any character, also unescaped.
+fn parts(url: &str) -> [&str; 3] {
+    let is_setting =
+        |at: usize| url[at + 1..].split_once('=').is_some_and(|(name, _)| SETTINGS.contains(&&*name.replace('_', "-")));
+    let end = url.match_indices('?').map(|(at, _)| at).find(|&at| is_setting(at)).unwrap_or(url.len());
+    let start = url[..end].rfind('@').map_or(0, |at| at + 1);
+    let (place, settings) = url[start..].split_once('?').unwrap_or((&url[start..], ""));
+    [&url[..start.saturating_sub(1)], place, settings]
+}
+
+/// The passwords in what may be a URL, even a mistyped one, as they are written there.
+pub fn passwords(text: &str) -> impl Iterator<Item = &str> {
+    let rest = ["mysql:", "mariadb:"].iter().find_map(|scheme| Some(text.split_once(scheme)?.1));
+    let [account, _, settings] = parts(rest.unwrap_or_default());
+    let named = settings.split('&').filter_map(|pair| pair.strip_prefix("password="));
+    account
+        .split_once(':')
+        .map(|(_, password)| password)
+        .into_iter()
+        .chain(named)
+        .filter(|password| !password.is_empty())
+}
+
 /// A URL as it may be shown.
 pub fn without_password(url: &str) -> String {
     let Some((scheme, rest)) = url.split_once("://") else { return url.into() };
-    let (user, place) = rest.rsplit_once('@').unwrap_or(("", rest));
-    let (user, place) = (user.split(':').next().unwrap_or_default(), place.split('?').next().unwrap_or_default());
+    let [account, place, _] = parts(rest);
+    let user = account.split(':').next().unwrap_or_default();
     format!("{scheme}://{user}{}{place}", if user.is_empty() { "" } else { "@" })
 }
 
@@ -73,8 +96,7 @@ impl Address {
             |cause: &str| err!(InvalidInput, "{cause}; write the URL as mysql://user[:password]@host[:port]/database");
         let rest = ["mysql://", "mariadb://"].iter().find_map(|scheme| url.strip_prefix(scheme));
         let rest = rest.ok_or_else(|| invalid("it is no MySQL URL"))?;
-        let (account, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
-        let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let [account, place, query] = parts(rest);
         let (server, database) =
             place.split_once('/').filter(|it| !it.1.is_empty()).ok_or_else(|| invalid("the URL names no database"))?;
         let (host, port) = server.rsplit_once(':').filter(|(_, port)| !port.ends_with(']')).unwrap_or((server, "3306"));

@@ -5,8 +5,7 @@ use std::borrow::Cow;
 use encoding_rs::{Encoding, UTF_8};
 use es2_types::{Result, err, excerpt};
 
-const LABELS: [(&str, &str); 22] = [
-    ("binary", "utf-8"),
+const LABELS: [(&str, &str); 21] = [
     ("ascii", "utf-8"),
     ("latin1", "windows-1252"),
     ("latin2", "iso-8859-2"),
@@ -34,6 +33,8 @@ const LABELS: [(&str, &str); 22] = [
 pub(super) enum Charset {
     Known(&'static Encoding),
     Utf32,
+    /// Text is in the set of whatever column it goes to.
+    Raw,
     /// Only its ASCII can be read.
     Unknown,
 }
@@ -46,6 +47,7 @@ impl Charset {
         let name = name.split('_').next().unwrap_or_default().to_lowercase();
         let label = match &*name {
             "utf32" => return Self::Utf32,
+            "binary" => return Self::Raw,
             "gbk" | "gb18030" | "gb2312" | "big5" | "sjis" => &name,
             "ujis" | "eucjpms" => "euc-jp",
             _ if name.starts_with("utf8") => "utf-8",
@@ -63,6 +65,7 @@ impl Charset {
     pub fn decode(self, bytes: &[u8]) -> Result<Cow<'_, str>> {
         let text = match self {
             Self::Known(encoding) => encoding.decode_without_bom_handling_and_without_replacement(bytes),
+            Self::Raw => return Self::UTF_8.decode(bytes),
             Self::Utf32 => bytes.chunks(4).map(|it| char::from_u32(u32::from_be_bytes(it.try_into().ok()?))).collect(),
             Self::Unknown => std::str::from_utf8(bytes).ok().filter(|text| text.is_ascii()).map(Cow::Borrowed),
         };

@@ -1,9 +1,7 @@
 //! A live server: one snapshot, read on several connections by ranges of each table's key.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use arrow::array::ArrayRef;
-use es2_storage::Refusal;
 use es2_types::{Error, Result, err, excerpt};
 use mysql::prelude::{FromRow, Queryable};
 use mysql::{Conn, Value};
@@ -11,20 +9,20 @@ use parking_lot::{Condvar, Mutex};
 
 use super::address::{Address, PATIENCE};
 use super::follow::Position;
-use super::script::{Catalog, Lexer, Session};
-use super::table::{self, Column, Kind, Table};
-use super::{choose, listed, quoted, values};
+use super::ranges::LiveTable;
+use super::script::{Catalog, Customs, Lexer, Session, TokenKind};
+use super::table::{self, Column, Table};
+use super::{choose, listed, quoted};
 use crate::adaptors::{Opening, Part};
-use crate::block::{Adaptor, BLOCK_BYTES, BLOCK_CELLS, Block, Cells, Chunk, Chunks, Head, Manner, Typed, Visit};
-use crate::collect::Collector;
+use crate::block::{Head, Manner};
 
 const MOST_CONNECTIONS: usize = 8;
-const BLOCK_ROWS: usize = 1024;
+
 /// Other sessions' writes queue behind the global lock, also while it is being waited for.
 const LOCK_SECONDS: u32 = 3;
 
 /// Connections that all see one snapshot.
-struct Pool {
+pub(super) struct Pool {
     address: Address,
     /// The idle ones, and the error once one is lost.
     state: Mutex<(Vec<Conn>, Option<Error>)>,
@@ -33,7 +31,7 @@ struct Pool {
 
 impl Pool {
     /// `work` tells whether the connection can be used again.
-    fn with<T>(&self, work: impl FnOnce(&mut Conn) -> mysql::Result<(T, bool)>) -> Result<T> {
+    pub fn with<T>(&self, work: impl FnOnce(&mut Conn) -> mysql::Result<(T, bool)>) -> Result<T> {
         let mut state = self.state.lock();
         let mut connection = loop {
             match (state.0.pop(), &state.1) {
@@ -53,7 +51,7 @@ impl Pool {
         outcome.map(|(value, _)| value)
     }
 
-    fn query<T: FromRow>(&self, query: &str, parameters: Vec<Value>) -> Result<Vec<T>> {
+    pub fn query<T: FromRow>(&self, query: &str, parameters: Vec<Value>) -> Result<Vec<T>> {
         self.with(|connection| Ok((rows(connection, query, parameters)?, true)))
     }
 }
@@ -156,15 +154,11 @@ impl Live {
             opening.tell(format!("these were skipped: {}", listed(&skipped)));
         }
         for (table, ..) in &tables {
-            let created =
-                rows::<(String, Vec<u8>)>(connection, &format!("SHOW CREATE TABLE {}", quoted(table)), Vec::new());
-            script.extend(
-                created.map_err(failed)?.into_iter().flat_map(|(_, statement)| [&statement[..], b"\n;\n"].concat()),
-            );
+            script.extend(describe(connection, table).map_err(failed)?);
         }
         let mut catalog = Catalog::default();
         catalog.database = Some(address.database.clone());
-        define(&mut catalog, &script, &name)?;
+        define(&mut catalog, &script, &name, Customs::default())?;
         let sizes = tables.iter().map(|it| (it.2, it.2.saturating_mul(it.3.max(32)))).collect();
         let pool = Arc::new(Pool { address, state: Mutex::new((connections, None)), returned: Condvar::new() });
         Ok(Self { pool, catalog, sizes, script, is_whole, position })
@@ -181,13 +175,7 @@ impl Live {
             let name = format!("mysql://{}, table {}", self.pool.address.name, excerpt(&table.name));
             let head = Head::new(name, Manner::Typed, size_bytes, table.columns.iter().map(Column::offer).collect());
             let head = Head { unit: "row", template: Some(table.template(&mut notices)?), ..head };
-            let adaptor = Box::new(LiveTable {
-                pool: self.pool.clone(),
-                table: table.clone(),
-                rows,
-                head,
-                bounds: OnceLock::new(),
-            });
+            let adaptor = Box::new(LiveTable::new(self.pool.clone(), table.clone(), rows, head));
             Ok(Part { table: Some(table.name.clone()), adaptor })
         };
         tables.iter().zip(&self.sizes).map(part).collect()
@@ -195,157 +183,22 @@ impl Live {
 }
 
 /// Applies statements that the server itself has written.
-pub(super) fn define(catalog: &mut Catalog, script: &[u8], name: &str) -> Result<()> {
-    let mut lexer = Lexer::new(script, name);
-    while lexer.peek()?.kind != super::script::TokenKind::Eof {
-        let verb = lexer.next()?.word();
-        catalog.apply(&verb, &mut lexer, &Session::default(), &|_, _| true).and_then(|_| lexer.finish())?;
+pub(super) fn define(catalog: &mut Catalog, script: &[u8], name: &str, customs: Customs) -> Result<()> {
+    let (mut lexer, mut session, home) = (Lexer::new(script, name), Session::new(customs), catalog.database.clone());
+    while lexer.peek()?.kind != TokenKind::Eof {
+        match &*lexer.verb()?.word() {
+            "USE" => catalog.database = Some(String::from_utf8_lossy(&lexer.next()?.text).into()),
+            "SET" => session.set(&mut lexer)?,
+            verb => _ = catalog.apply(verb, &mut lexer, &session, &|_, _| true)?,
+        }
+        lexer.finish()?;
     }
+    catalog.database = home;
     Ok(())
 }
 
-struct LiveTable {
-    pool: Arc<Pool>,
-    table: Table,
-    rows: u64,
-    head: Head,
-    /// The values of the key's first column at which ranges begin. Every pass must have the same.
-    bounds: OnceLock<Vec<Value>>,
-}
-
-impl LiveTable {
-    fn first_key(&self) -> Option<&Column> {
-        Some(&self.table.columns[self.table.position(self.table.key.first()?)?])
-    }
-
-    fn find_bounds(&self, goal_bytes: usize) -> Result<Vec<Value>> {
-        let ranges = self.head.size_bytes.div_ceil(goal_bytes as u64).min(self.rows).min(1 << 16);
-        let Some(column) = self.first_key().filter(|_| ranges > 1) else { return Ok(Vec::new()) };
-        let (key, table, mut bounds) = (quoted(&column.name), quoted(&self.table.name), Vec::new());
-        if let Kind::Integer { .. } = column.kind {
-            let ends = self.pool.query::<(Option<i128>, Option<i128>)>(
-                &format!("SELECT MIN({key}), MAX({key}) FROM {table}"),
-                Vec::new(),
-            )?;
-            let [(Some(least), Some(greatest))] = ends[..] else { return Ok(bounds) };
-            // Keys that are spread thinly are seldom spread evenly.
-            if greatest - least <= 16 * i128::from(self.rows) {
-                let step = ((greatest - least) / i128::from(ranges) + 1) as usize;
-                let bound = |it: i128| i64::try_from(it).map_or(Value::UInt(it as u64), Value::Int);
-                return Ok((least..=greatest).step_by(step).skip(1).map(bound).collect());
-            }
-        }
-        // Any other kind is not compared with a parameter just as it is sorted.
-        if !matches!(
-            column.kind,
-            Kind::Integer { .. } | Kind::Text(_) | Kind::Binary { .. } | Kind::Date | Kind::DateTime(_)
-        ) {
-            return Ok(bounds);
-        }
-        let tail = format!("ORDER BY {key} LIMIT 1 OFFSET {}", self.rows / ranges);
-        let mut next =
-            self.pool.query::<Value>(&format!("SELECT {key} FROM {table} WHERE ? {tail}"), vec![true.into()])?;
-        while let Some(bound) = next.pop().filter(|bound| bounds.last() != Some(bound)) {
-            next = self.pool.query(
-                &format!("SELECT {key} FROM {table} WHERE {key} > {} {tail}", self.parameter()),
-                vec![self.bound(&bound)],
-            )?;
-            bounds.push(bound);
-        }
-        Ok(bounds)
-    }
-
-    /// Raw bytes would be taken for text.
-    fn is_raw(&self) -> bool {
-        self.first_key().is_some_and(|column| matches!(column.kind, Kind::Binary { .. }))
-    }
-
-    fn parameter(&self) -> &'static str {
-        if self.is_raw() { "UNHEX(?)" } else { "?" }
-    }
-
-    fn bound(&self, value: &Value) -> Value {
-        if let (Value::Bytes(bytes), true) = (value, self.is_raw()) { hex::encode(bytes).into() } else { value.clone() }
-    }
-
-    /// Reads the `nth` range. Its rows are numbered within it.
-    fn read(&self, nth: usize, bounds: &[Value], visit: Visit<'_>) -> Result<(), Refusal> {
-        let (table, key) = (&self.table, self.table.key.iter().map(|name| quoted(name)).collect::<Vec<_>>());
-        let selected = |column: &Column| {
-            if let Kind::Bit(_) = column.kind { format!("{} + 0", quoted(&column.name)) } else { quoted(&column.name) }
-        };
-        let mut query = format!(
-            "SELECT {} FROM {} WHERE TRUE",
-            table.columns.iter().map(selected).collect::<Vec<_>>().join(", "),
-            quoted(&table.name)
-        );
-        let mut parameters = Vec::new();
-        for (bound, comparison) in [(nth.checked_sub(1).map(|before| &bounds[before]), ">="), (bounds.get(nth), "<")] {
-            query.extend(bound.map(|_| format!(" AND {} {comparison} {}", key[0], self.parameter())));
-            parameters.extend(bound.map(|bound| self.bound(bound)));
-        }
-        query.extend((!key.is_empty() && table.is_transactional()).then(|| format!(" ORDER BY {}", key.join(", "))));
-        let most_rows = BLOCK_ROWS.min(BLOCK_CELLS / table.columns.len());
-        let mut fetched = Fetched { columns: vec![Vec::new(); table.columns.len()], table };
-        self.pool.with(|connection| {
-            let (mut result, mut before) = (connection.exec_iter(&query, parameters)?, 0);
-            loop {
-                let (mut rows, mut size_bytes) = (0, 0);
-                fetched.columns.iter_mut().for_each(Vec::clear);
-                while rows < most_rows
-                    && size_bytes < BLOCK_BYTES
-                    && let Some(row) = result.next().transpose()?
-                {
-                    for (column, value) in fetched.columns.iter_mut().zip(row.unwrap_raw()) {
-                        size_bytes += if let Some(Value::Bytes(bytes)) = &value { bytes.len() } else { 0 };
-                        column.push(value.unwrap_or(Value::NULL));
-                    }
-                    rows += 1;
-                }
-                let is_last = rows < most_rows && size_bytes < BLOCK_BYTES;
-                let lines: Vec<_> = (before + 1..=before + rows as u64).collect();
-                let numbers: Vec<_> = lines.iter().map(|line| (nth as u64) << 40 | line).collect();
-                let (cells, size_bytes) =
-                    (Cells::Typed(&fetched), rows * (self.head.size_bytes / self.rows.max(1)) as usize);
-                match visit(&Block { cells, lines: &lines, numbers: &numbers, malformed: &[], size_bytes }) {
-                    // Dropping it would read all the rest, and the connection is not needed again.
-                    Err(refusal @ Refusal::Failed(_)) => {
-                        std::mem::forget(result);
-                        return Ok((Err(refusal), false));
-                    }
-                    outcome if is_last || outcome.is_err() => return Ok((outcome, true)),
-                    _ => before += rows as u64,
-                }
-            }
-        })?
-    }
-}
-
-impl Adaptor for LiveTable {
-    fn head(&self) -> &Head {
-        &self.head
-    }
-
-    fn chunks(&self, goal_bytes: usize) -> Result<Chunks<'_>> {
-        let found = if self.bounds.get().is_none() { self.find_bounds(goal_bytes)? } else { Vec::new() };
-        let bounds = self.bounds.get_or_init(|| found);
-        let mut ranges = 0..=bounds.len();
-        Ok(Box::new(move |_| {
-            Ok(ranges.next().map(|nth| Chunk::new(None, move |_, visit| self.read(nth, bounds, visit))))
-        }))
-    }
-}
-
-struct Fetched<'a> {
-    columns: Vec<Vec<Value>>,
-    table: &'a Table,
-}
-
-impl Typed for Fetched<'_> {
-    fn column(&self, cell: usize, collector: &mut Collector) -> Result<Option<ArrayRef>> {
-        let column = &self.table.columns[cell];
-        let own = column.own_type();
-        self.columns[cell].iter().for_each(|value| values::collect(value, column, own, collector));
-        Ok(None)
-    }
+/// The definition of one of a server's tables.
+pub(super) fn describe(connection: &mut Conn, table: &str) -> mysql::Result<Vec<u8>> {
+    let created = rows::<(String, Vec<u8>)>(connection, &format!("SHOW CREATE TABLE {}", quoted(table)), Vec::new())?;
+    Ok(created.into_iter().flat_map(|(_, statement)| [&statement[..], b"\n;\n"].concat()).collect())
 }

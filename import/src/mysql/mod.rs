@@ -6,16 +6,19 @@ pub(crate) mod address;
 mod charset;
 mod follow;
 mod live;
+mod ranges;
 mod script;
 mod table;
+mod target;
 mod values;
 
-pub use address::without_password;
+pub use address::{passwords, without_password};
 use es2_types::{Result, names};
 pub use follow::FollowEvent;
 pub(crate) use live::{Live, rows};
 pub(crate) use script::read_dumps;
 pub(crate) use table::TYPE_COMMENT;
+pub(crate) use target::Target;
 
 use crate::Request;
 

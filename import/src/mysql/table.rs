@@ -83,8 +83,6 @@ pub(super) struct MyIndex {
     pub is_unique: bool,
     /// It is for words or shapes, or on an expression.
     pub is_special: bool,
-    /// MariaDB keeps a hidden column for it.
-    pub is_hashed: bool,
 }
 
 /// What a change of a row does to the rows that refer to it.
@@ -124,6 +122,11 @@ pub(super) struct Table {
     pub engine: Option<String>,
     pub charset: Option<Charset>,
     pub is_versioned: bool,
+}
+
+/// Whether text of a definition may stand for other text. Servers print a character of four bytes there as `?`.
+pub(super) fn may_hide(texts: &[impl AsRef<[u8]>]) -> bool {
+    texts.iter().any(|text| text.as_ref().contains(&b'?'))
 }
 
 impl Column {
@@ -268,6 +271,12 @@ impl Table {
                     schema = schema.default_now(name)
                 }
                 _ => lost.push(format!("the default of {}", excerpt(name))),
+            }
+            if matches!(&column.fill, Fill::Value(text) if may_hide(&[text])) {
+                let (table, name) = (excerpt(&self.name), excerpt(name));
+                notices.push(format!(
+                    "table {table}, column {name}: its default has a ?, which is also how servers print an emoji there"
+                ));
             }
             if let Kind::Decimal { precision: precision @ 39.., .. } = column.kind {
                 let (table, name) = (excerpt(&self.name), excerpt(name));

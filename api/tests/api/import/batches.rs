@@ -97,3 +97,22 @@ fn a_value_that_does_not_fit_or_a_broken_stream_stops_it() {
     let whole = stream(&foreign());
     assert!(read(named("stream", &whole[..whole.len() - 8])).2.contains("may be cut off"));
 }
+
+#[test]
+fn files_that_disagree_on_a_type_get_one_that_holds_both() {
+    let part = |array: ArrayRef| std::io::Cursor::new(stream(&RecordBatch::try_from_iter([("x", array)]).unwrap()));
+    let import = Import::reader("a", part(Arc::new(NullArray::new(1))))
+        .and_reader("b", part(Arc::new(Int8Array::from(vec![1]))));
+    let (types, lines, _) = read(import.and_reader("c", part(Arc::new(Float64Array::from(vec![0.5])))));
+    assert_eq!((&*types, lines.join(" ")), ("x DOUBLE", "0.5 1.0 NULL".into()));
+}
+
+#[test]
+fn nested_values_become_json_with_nothing_lost() {
+    let mut map = MapBuilder::new(None, Int32Builder::new(), ListBuilder::new(Float64Builder::new()));
+    map.keys().append_value(1);
+    map.values().append_value([Some(f64::NAN), None, Some(f64::NEG_INFINITY), Some(1.5)]);
+    map.append(true).unwrap();
+    let batch = RecordBatch::try_from_iter([("m", Arc::new(map.finish()) as ArrayRef)]).unwrap();
+    assert_eq!(read(named("a", stream(&batch))).1, [r#"{"1":["NaN",null,"-Infinity",1.5]}"#]);
+}

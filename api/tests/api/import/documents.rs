@@ -105,3 +105,36 @@ fn html_has_the_text_that_a_browser_shows() {
     scratch.db.import(Import::path(scratch.folder.path())).unwrap();
     assert_eq!((scratch.lines("page_stock").len(), scratch.lines("page_2")), (2, vec!["1|x".into()]));
 }
+
+#[test]
+fn markup_never_joins_two_values_or_takes_a_row_for_its_header() {
+    let cells = [
+        "10<sup>6</sup>",
+        "<span style='display: none'><span>7</span>3</span>45",
+        "<h3>1</h3><h4>2</h4>",
+        "<i hidden>9</i>8",
+    ];
+    assert_eq!(
+        read(named("a.html", format!("<table><tr><th>a<tr><td>{}</table>", cells.join("<tr><td>")))).1,
+        ["1\n2", "10^6", "45", "8"]
+    );
+    let (types, lines, _) =
+        read(named("a.html", "<table><thead><tr><th>n<th>n</thead><tr><th>Mali<td><tr><th colspan=2>Asia</table>"));
+    assert_eq!((&*types, lines.join(" ")), ("n TEXT, n_2 TEXT", "Asia|Asia Mali|NULL".into()));
+
+    let (types, lines, _) = read(named(
+        "a.xml",
+        "<r><i id='1'><id>A</id><d>Take <b>two</b> pills</d></i><i><id>B</id><d i:nil='true'/></i></r>",
+    ));
+    assert_eq!(
+        (&*types, lines.join(" ")),
+        ("id BIGINT, id_2 TEXT, d.b TEXT, d TEXT", "1|A|two|Take two pills NULL|B|NULL|NULL".into())
+    );
+}
+
+#[test]
+fn strings_in_json_are_read_as_the_options_say() {
+    let import = named("a.jsonl", r#"{"rows": [{"d": "3/4/2025"}]} {"rows": [{"d": "4/4/2025"}]}"#).records("rows");
+    let options = es2::CsvOptions::new().date_order(es2::DateOrder::DayFirst);
+    assert_eq!(read(import.column_type("d", es2::Type::Date).csv(options)).1, ["2025-04-03", "2025-04-04"]);
+}

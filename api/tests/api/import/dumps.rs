@@ -154,6 +154,11 @@ fn what_cannot_be_read_faithfully_is_refused() {
         ("INSERT INTO u VALUES (1);", &["line 2", "no CREATE TABLE for \"u\""]),
         ("UPDATE t SET name = 'b';", &["line 2", "\"UPDATE\""]),
         ("DELETE FROM t WHERE id = 1;", &["\"DELETE\""]),
+        ("LOCK TABLES t WRITE\nINSERT INTO t VALUES (1,'a');", &["line 3", "line 2 lacks its end"]),
+        ("CREATE TABLE u (a int) ENGINE=InnoDB\nREPLACE t VALUES (1,'a');", &["lacks its end"]),
+        ("SELECT 5 INTO @x; INSERT INTO t VALUES (1,@x);", &["@x", "computed"]),
+        ("CREATE TABLE u (a int) (SELECT id FROM t);", &["SELECT"]),
+        ("CREATE TEMPORARY TABLE t (a int);", &["temporary"]),
         ("ROLLBACK;", &["\"ROLLBACK\""]),
         ("SET standard_conforming_strings = on;", &["PostgreSQL"]),
         (&format!("INSERT INTO t VALUES ({}", "(".repeat(1 << 20)), &["64 levels"]),
@@ -161,4 +166,26 @@ fn what_cannot_be_read_faithfully_is_refused() {
         refused(script(format!("CREATE TABLE t (id int PRIMARY KEY, name text);\n{text}")), words);
     }
     assert!(read(script("-- MySQL dump 10.13\nCREATE TABLE t (id int);")).2.contains("Dump completed"));
+}
+
+#[test]
+fn what_other_tools_write_is_read() {
+    let text = b"/*!50717 SELECT COUNT(*) INTO @has FROM x */; /*!50717 PREPARE s FROM @q */; /*!50717 EXECUTE s */;\
+        SET character_set_client = gbk; CREATE VIEW v AS SELECT REPLACE (1,2,3); SET NAMES binary; CREATE TABLE w (); DROP TABLE w;\
+        CREATE TABLE t (id int AUTO_INCREMENT KEY, s text, j json, b bit(3)) CHARSET latin1;\nDELIMITER $$\n\
+        SET sql_mode = CONCAT(@@sql_mode, ',NO_AUTO_VALUE_ON_ZERO'); \
+        INSERT INTO t VALUES (0, '\xc3\xa9', CONVERT(\"[\xc3\xa9]\" USING UTF8MB4), CONV('101', 2, 10) + 0)$$";
+    assert_eq!(read(script(text)).1, ["0|Ã©|[é]|5"]);
+}
+
+#[test]
+fn one_file_never_drops_the_rows_of_another() {
+    let file = |text: &'static str| std::io::Cursor::new(text);
+    let (schema, data) =
+        ("DROP TABLE IF EXISTS t; CREATE TABLE t (s text);", "INSERT INTO t VALUES ('how to CREATE TABLE');");
+    assert_eq!(read(script(data).and_reader("schema.sql", file(schema))).1.len(), 1);
+    refused(
+        script([schema, data].concat()).and_reader("other.sql", file(schema)),
+        &["other.sql", "another file's rows"],
+    );
 }

@@ -12,7 +12,7 @@ fn catch_up(scratch: &Scratch, import: Import) -> Result<String> {
     let (tell, told) = std::sync::mpsc::channel();
     let observe = move |event| match event {
         FollowEvent::CaughtUp => ControlFlow::Break(()),
-        FollowEvent::Notice(notice) => ControlFlow::Continue(tell.send(notice).unwrap()),
+        FollowEvent::Notice(notice) => tell.send(notice).map(ControlFlow::Continue).unwrap(),
         _ => ControlFlow::Continue(()),
     };
     scratch.db.follow(import, observe).map(|()| told.try_iter().collect())
@@ -60,6 +60,9 @@ fn it_follows_cascades_savepoints_new_files_and_new_tables() {
         "BEGIN; DELETE FROM c; INSERT INTO m VALUES (2); ROLLBACK; FLUSH BINARY LOGS; FLUSH BINARY LOGS",
         "CREATE TABLE d (id int PRIMARY KEY, s varchar(3) NOT NULL, e enum('x')) AS SELECT 1 AS id, 'é' AS s; CREATE TABLE e LIKE d; INSERT INTO e SELECT * FROM d",
         "CREATE INDEX i ON d (s); ALTER TABLE d MODIFY s varchar(300), MODIFY e enum('x','y'); INSERT INTO d (id, e) VALUES (2, 'y'); ANALYZE TABLE d",
+        "ALTER DATABASE CHARACTER SET latin1; SET STATEMENT lock_wait_timeout = 5 FOR CREATE TABLE f (s text, UNIQUE u (s)); INSERT f VALUES ('é')",
+        "DROP INDEX u ON f; INSERT f VALUES ('é'); CREATE TABLE g (a int PRIMARY KEY REFERENCES a (id) ON DELETE CASCADE) ENGINE = MyISAM",
+        "INSERT g VALUES (4); DELETE FROM a WHERE id = 4; REPAIR TABLE g",
         "CREATE OR REPLACE DATABASE elsewhere; CREATE TABLE elsewhere.d (x text); INSERT INTO elsewhere.d VALUES ('x'); DROP DATABASE elsewhere; REPLACE d SET id = 2, s = 'z'",
     ] {
         assert_follows(&mut server, &scratch, statements);
@@ -73,6 +76,7 @@ fn it_stops_at_what_it_cannot_apply_and_stays_there() {
         ("ALTER TABLE t ADD m int", &["ALTER TABLE t ADD m int", "columns", "--mode replace"][..]),
         ("ALTER TABLE t MODIFY n tinyint", &["columns"]),
         ("RENAME TABLE t TO u", &["RENAME", "name"]),
+        ("CREATE OR REPLACE TABLE es2.x (a int); RENAME TABLE es2.x TO x", &["table \"x\" the rows"]),
         ("DROP TABLE t", &["drops table \"t\""]),
         ("SET binlog_format = STATEMENT; UPDATE t SET n = 7", &["binlog_format = ROW"]),
         ("SET binlog_row_image = MINIMAL; UPDATE t SET n = 7", &["binlog_row_image = FULL"]),

@@ -141,3 +141,13 @@ fn a_cell_of_64_mib_is_read_and_an_endless_one_is_refused() {
     assert_eq!(scratch.db.scan("t").filter(format!("length(a) = {}", cell.len()).parse().unwrap()).count(), Ok(2));
     refused(of(format!("a\n\"{}", cell.repeat(3))), &["line 2", "128 MiB"]);
 }
+
+#[test]
+fn only_bad_rows_are_set_aside_and_they_alone_replace_nothing() {
+    let scratch = Scratch::new();
+    let import = |import: Import| scratch.db.import(import.table("t").rejects(scratch.folder.path().join("bad.csv")));
+    import(of("id,u\n1,a\n2,a\n2,b\n").key(["id"]).index(Index::new(IndexKind::Hash, ["u"]).unique())).unwrap();
+    import(named("a.jsonl", "{\"id\":3}\n  {\"id\":4\n{\"id\":5}\n")).unwrap();
+    refusal(import(of("id\nx\n").mode(es2::ImportMode::Replace)), &["nothing was replaced"]);
+    assert_eq!(scratch.lines("t"), ["1|a", "2|b", "3|NULL", "5|NULL"]);
+}

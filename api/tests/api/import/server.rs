@@ -248,4 +248,16 @@ fn an_export_comes_back_the_same_and_a_failed_one_leaves_nothing() {
         original.db.export("t", Export::mysql(&server.url).table("x`; y").columns(["m"])),
         &["would change a value"],
     );
+    server.run(
+        "CREATE TABLE u (id int PRIMARY KEY, at datetime, d float, m int); CREATE TABLE v (id int) ENGINE = MyISAM",
+    );
+    server.run("CREATE TABLE w (u int REFERENCES u (id) ON DELETE CASCADE)");
+    let export = |table: &str, column: &str, mode| {
+        original.db.export("t", Export::mysql(&server.url).table(table).columns(["id", column]).mode(mode))
+    };
+    ["at", "d", "m"]
+        .into_iter()
+        .for_each(|column| _ = refusal(export("u", column, ImportMode::Append), &["would change a value"]));
+    refusal(export("u", "at", ImportMode::Replace), &["\"w\"", "upsert"]);
+    refusal(export("v", "at", ImportMode::Append), &["no transactions"]);
 }

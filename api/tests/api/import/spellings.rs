@@ -39,6 +39,7 @@ fn what_has_two_meanings_stays_text_until_an_option_settles_it() {
         ("03/04/2025|01/02/2025", "--dates", options().date_order(DateOrder::MonthFirst), "2025-03-04|2025-01-02"),
         ("31/05/24|01/02/99", "--dates", options().date_order(DateOrder::DayFirst), "2024-05-31|1999-02-01"),
         ("1,234|5,678", "--decimal", options().decimal_mark(','), "1.234|5.678"),
+        ("1.459|1,49", "--decimal", options().decimal_mark(','), "1459.0|1.49"),
         ("1,234|12", "--decimal", options().decimal_mark('.'), "1234|12"),
         ("101,102,103|104", "--decimal", options().decimal_mark('.'), "101102103|104"),
         ("555 123 456|555 987 654", "--decimal", options().decimal_mark('.'), "555123456|555987654"),
@@ -56,18 +57,18 @@ fn what_has_two_meanings_stays_text_until_an_option_settles_it() {
 
 #[test]
 fn a_files_other_columns_show_its_decimal_mark() {
-    let (types, lines, notices) = read(of("price;stock\n1,50;1.234\n2,00;950\n"));
+    let (types, lines, notices) = read(of("price;stock\n1,50;1.234\n1.002,00;950\n"));
     assert_eq!(
         (&*types, &lines[..]),
-        ("price DECIMAL(18,2), stock BIGINT", &["1.50|1234".into(), "2.00|950".into()][..])
+        ("price DECIMAL(18,2), stock BIGINT", &["1.50|1234".into(), "1002.00|950".into()][..])
     );
     assert!(notices.contains("\"stock\": its numbers were read with ','"), "{notices}");
 }
 
 #[test]
 fn a_late_cell_settles_the_earlier_ones() {
-    let csv =
-        many("id;day;n;padding", 30_000, |nth| format!("{nth};03/04/2025;1.234;{:40}", "x")) + "-1;04/30/2025;0,5;x\n";
+    let csv = many("id;day;n;padding", 30_000, |nth| format!("{nth};03/04/2025;1.234;{:40}", "x"))
+        + "-1;04/30/2025;1.000,5;x\n";
     let declared =
         Schema::new().column("id", Type::BigInt).column("day", Type::Date).column("n", Type::Double).key(["id"]);
     for (schema, has_rejects) in [(None, false), (Some(declared.clone()), false), (Some(declared), true)] {
@@ -133,4 +134,45 @@ fn a_second_row_of_headings_is_never_passed_over_in_silence() {
     assert!(types.starts_with("id BIGINT") && lines == ["1|Bo|2.5|3"] && notices.contains("title"), "{notices}");
     let (_, lines, notices) = read(of("id,price\n,$\n1,2.5\n"));
     assert!(lines == ["1|2.5", "NULL|$"] && notices.contains("line 2 was read as a row"), "{notices}");
+}
+
+#[test]
+fn a_stray_comma_never_makes_thousands_of_a_plain_number() {
+    let (types, lines, _) = read(of("kg,bins\n1.250,\"1,2\"\n2.375,3\n"));
+    assert_eq!((&*types, &*lines[0]), ("kg DECIMAL(18,3), bins TEXT", "1.250|1,2"));
+    let (types, lines, notices) = read(of("kg;bins\n1.250;1,2\n"));
+    assert!(types.starts_with("kg TEXT") && lines == ["1.250|1.2"] && notices.contains("--decimal"), "{notices}");
+    refused(of("kg;bins\n1.250;1,2\n").column_type("kg", Type::Double), &["\"kg\"", "--decimal"]);
+    refused(of("kg;n\n1.459;1\n1,49;1\n").column_type("kg", Type::Double), &["line 3", "1,49"]);
+    assert_eq!(read(of("kg;n\n1.250;1.000,5\n").columns(["kg"]).filter(es2::lit(true))).1, ["1.250"]);
+    let folder = tempfile::tempdir().unwrap();
+    let import = of("n;kg\n2;1.459\n1.000,5;1.479\n").column_type("n", Type::Integer);
+    assert_eq!(read(import.rejects(folder.path().join("bad.csv"))).1, ["2|1.459"]);
+}
+
+#[test]
+fn keys_and_what_a_filter_compares_as_text_stay_as_written() {
+    assert_eq!(read(of("k;n\n1,1;1\n1,10;2\n").key(["k"])).1, ["1,10|2", "1,1|1"]);
+    assert_eq!(read(of("day\n31/05/2024\n01/06/2024\n").filter(es2::col("day").eq("31/05/2024"))).1, ["31/05/2024"]);
+}
+
+#[test]
+fn rows_are_not_taken_for_a_title() {
+    for (csv, count) in [
+        (",value\nname,Bob\nage,42\ncity,Rome\n", 3),
+        ("note\nhello\n\nfoo; bar\nbaz; qux\n", 4),
+        ("id,name,,,,\nA1,Bob,,,,\nA2,\"Ann\nLee\",,,,\nA3,Joe,x,y,z,w\nA4,Al,,,,\n", 4),
+    ] {
+        assert_eq!(read(of(csv)).1.len(), count, "{csv}");
+    }
+}
+
+#[test]
+fn a_bank_may_close_each_row_with_a_delimiter_or_repeat_a_name() {
+    assert_eq!(read(of("day,sum\nx,1,\ny,2,\n")).1, ["x|1", "y|2"]);
+    refused(of("sum;unit;rest;unit\n1;a;2;b\n"), &["\"unit_2\"", "--rename"]);
+    assert_eq!(
+        read(of("sum;unit;rest;unit\n1;a;2;b\n").rename("unit_2", "other")).0,
+        "sum BIGINT, unit TEXT, rest BIGINT, other TEXT"
+    );
 }

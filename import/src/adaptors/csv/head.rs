@@ -72,6 +72,10 @@ impl CsvFile {
         let (delimiter, mut header) = (self.source.path().map_or(b',', delimiter_of), Vec::new());
         let _ =
             write_csv_header(&mut header, exported.table.names.iter().map(|name| &**name), delimiter, exported.guarded);
+        // An editor or a version control system may have changed the line ends.
+        if !top.starts_with(&header) {
+            header.insert(header.len() - 1, b'\r');
+        }
         let is_plain = !options.no_header && !options.no_quotes && options.skip_lines.is_none_or(|lines| lines == 0);
         if !top.starts_with(&header)
             || !is_plain
@@ -117,12 +121,12 @@ impl CsvFile {
         let sniffed = sniff::sniff(rest, self.dialect, self.data_line, given.map(|it| it as u8), may_have_title);
         let (delimiter, header_line) = sniffed.map_err(|error| error.context(&self.source.name))?;
         self.dialect.delimiter = delimiter;
-        if let Some(line) = header_line {
+        if let Some((line, first)) = header_line.zip(Some(self.data_line)) {
             while self.data_line < line && self.skip_line(top, |_| true) {}
             let title = excerpt(String::from_utf8_lossy(rest).lines().next().unwrap_or_default());
             opening.tell(format!(
-                "{}: line {line} was taken as the header, and the title above it, {title}, was left out; --skip says otherwise",
-                self.source.name
+                "{}: line {line} was taken as the header, and lines {first} to {} were left out as a title, {title}; --skip says otherwise",
+                self.source.name, line - 1
             ));
         }
         Ok(())
@@ -147,6 +151,7 @@ impl CsvFile {
             (self.head.columns, self.head.is_positional) = (vec![Offer::untyped(String::new()); cells.len()], true);
             return Ok(());
         }
+        let is_closed = sniff::has_closing_delimiters(&top[self.data_offset..], self.dialect, self.data_line);
         if let Some(second) = sniff::second_header(&top[self.data_offset..], self.dialect, self.data_line) {
             opening.tell(format!("{name}: line {second} was read as a row, though it looks like units or another header; see --skip and --where"));
         }
@@ -178,7 +183,8 @@ impl CsvFile {
             opening
                 .tell(format!("{place} was taken as the header, though it has numbers; use --no-header if it is data"));
         }
-        self.head.columns = names.into_iter().map(|name| Offer::untyped(name.into())).collect();
+        self.head.columns =
+            names.into_iter().chain(is_closed.then_some("")).map(|name| Offer::untyped(name.into())).collect();
         Ok(())
     }
 }

@@ -14,6 +14,7 @@ const MOST_TITLES: usize = 20;
 /// The first records as one delimiter divides them, each with its line.
 struct Sample {
     delimiter: u8,
+    newline: char,
     records: Vec<(u64, Vec<String>)>,
     /// The first is malformed. Any such record counts as one cell.
     has_bad_start: bool,
@@ -40,7 +41,7 @@ impl Sample {
         let has_bad_start = matches!(read[..], [Err(_), ..]);
         let records =
             read.into_iter().map(|record| record.unwrap_or_else(|fault| (fault.line, vec![fault.cause]))).collect();
-        Self { delimiter: dialect.delimiter, records, has_bad_start }
+        Self { delimiter: dialect.delimiter, newline: dialect.newline.into(), records, has_bad_start }
     }
 
     fn agreeing(&self, from: usize, width: usize) -> usize {
@@ -60,16 +61,21 @@ impl Sample {
         let records = &self.records[..];
         let width =
             records.iter().map(|it| it.1.len()).filter(|&it| it > 1).max_by_key(|&it| (self.agreeing(0, it), it))?;
+        let last_line = |(line, cells): &(u64, Vec<String>)| {
+            line + cells.iter().map(|cell| cell.matches(self.newline).count() as u64).sum::<u64>()
+        };
         let follows_gap =
-            |index: usize| filled(&records[index - 1].1) == 0 || records[index].0 > records[index - 1].0 + 1;
+            |index: usize| filled(&records[index - 1].1) == 0 || records[index].0 > last_line(&records[index - 1]) + 1;
         let is_slight = |cells: &[String]| cells.len() < width || filled(cells) <= 1;
         let is_sparse = |cells: &[String]| is_slight(cells) || 2 * filled(cells) <= width;
         let first = |is_title: &dyn Fn(&[String]) -> bool| records.iter().position(|record| !is_title(&record.1));
-        let is_full = |index: usize| filled(&records[index].1) == width && width > 2;
+        let is_full = |index: usize| index == 1 && filled(&records[index].1) == width && width > 2;
         let index =
             first(&is_sparse).filter(|&it| it > 0 && (follows_gap(it) || is_full(it))).or_else(|| first(&is_slight))?;
         let (top, header, rows) = (&records[0].1, &records[index].1, &records[index + 1..]);
-        if !(1..=MOST_TITLES).contains(&index) || header.len() != width || rows.is_empty() && !follows_gap(index) {
+        // As pandas writes a table: the first column has no name.
+        let has_index = top.len() == width && top[0].is_empty() && filled(top) + 1 == width;
+        if !(1..=MOST_TITLES).contains(&index) || header.len() != width || rows.is_empty() || has_index {
             return None;
         }
         // One cell more than a header of several is a stray delimiter, and the last record may be cut short.
@@ -84,10 +90,18 @@ impl Sample {
             let mut cells = rows.iter().filter_map(|row| row.1.get(column)).filter(|cell| !cell.trim().is_empty());
             !header[column].trim().is_empty() && cells.next().is_some_and(|cell| is_typed(cell))
         };
-        let is_sure = is_named && (follows_gap(index) || (0..width).any(has_typed));
+        let is_sure = is_named && (follows_gap(index) && rows.len() >= index.min(2) || (0..width).any(has_typed));
         // A header may name only some columns, and then the first row that is fuller is no sign of a title.
         (is_sure || !self.has_bad_start && top.len() < width && rows.len() >= index.min(2)).then_some((index, is_sure))
     }
+}
+
+/// Whether every row ends with one delimiter more than the header does.
+pub(super) fn has_closing_delimiters(head: &[u8], dialect: Dialect, line: u64) -> bool {
+    let [(_, header), rows @ ..] = &Sample::new(head, dialect, line).records[..] else { return false };
+    let is_closed = |row: &(u64, Vec<String>)| row.1.len() == header.len() + 1 && row.1[header.len()].is_empty();
+    // In a short file, or where the sample is cut off, the last row proves nothing.
+    rows.len() > 1 && header.len() > 1 && rows[..(rows.len() - 1).max(2)].iter().all(is_closed)
 }
 
 /// The line below the header, if it has words only and stands above a column of numbers or dates.

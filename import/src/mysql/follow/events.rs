@@ -13,6 +13,7 @@ use mysql::{BinlogRequest, BinlogStream, Conn, Row};
 use super::image::{self, Bytes, Form, damaged};
 use crate::mysql::address::Address;
 use crate::mysql::rows;
+use crate::mysql::script::Customs;
 
 /// An idle server says so this often, which is how long a commit or a stop may have to wait.
 const HEARTBEAT: Duration = Duration::from_millis(100);
@@ -62,13 +63,13 @@ impl std::fmt::Display for Position {
     }
 }
 
-/// Fails unless the server logs every change of the database as whole rows. Gives the database's character set.
-pub(super) fn check_server(address: &Address, is_first: bool) -> Result<String> {
+/// Fails unless the server logs every change of the database as whole rows. Gives the database's character set and the server's customs.
+pub(super) fn check_server(address: &Address, is_first: bool) -> Result<(String, Customs)> {
     let (mut connection, failed) = (address.connect(PATIENCE)?, |error| address.failed(error));
     let refused = |cause: String| Err(err!(InvalidInput, "mysql://{} cannot be followed: {cause}", address.name));
     let own = variables(
         &mut connection,
-        "SHOW GLOBAL VARIABLES WHERE Variable_name IN ('log_bin', 'binlog_format', 'binlog_row_image')",
+        "SHOW GLOBAL VARIABLES WHERE Variable_name IN ('log_bin', 'binlog_format', 'binlog_row_image', 'lower_case_table_names')",
     );
     let own = own.map_err(failed)?;
     for (name, needed) in [("log_bin", "ON"), ("binlog_format", "ROW"), ("binlog_row_image", "FULL")] {
@@ -78,7 +79,7 @@ pub(super) fn check_server(address: &Address, is_first: bool) -> Result<String> 
     }
     // Not every account may ask these, and the rest does not depend on them.
     if let Ok(Some([_, _, logged, left_out])) = status(&mut connection) {
-        let has = |list: &str| list.split(',').any(|name| name == address.database);
+        let has = |list: &str| list.split(',').any(|name| name.eq_ignore_ascii_case(&address.database));
         if has(&left_out) || !logged.is_empty() && !has(&logged) {
             return refused("binlog_do_db or binlog_ignore_db keeps the database out of the log".into());
         }
@@ -86,7 +87,14 @@ pub(super) fn check_server(address: &Address, is_first: bool) -> Result<String> 
     if is_first && connection.query::<Row, _>("XA RECOVER").is_ok_and(|prepared| !prepared.is_empty()) {
         return refused("an XA transaction is prepared, and would be in neither the copy nor the log after it".into());
     }
-    Ok(rows::<String>(&mut connection, "SELECT @@character_set_database", Vec::new()).map_err(failed)?.concat())
+    // MariaDB's versions begin at 10.
+    let ignores_inline_references = !matches!(connection.server_version(), (9, ..) | (10, 5.., _) | (11.., ..));
+    let customs =
+        Customs { folds_names: own("lower_case_table_names").is_some_and(|it| it != "0"), ignores_inline_references };
+    Ok((
+        rows::<String>(&mut connection, "SELECT @@character_set_database", Vec::new()).map_err(failed)?.concat(),
+        customs,
+    ))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -236,6 +244,21 @@ impl<'a> Log<'a> {
     }
 }
 
+/// A statement's modes, and whether its client wrote latin1. They come before whatever is not known here.
+fn read_status(mut input: Bytes<'_>) -> Result<(u64, bool)> {
+    const LATIN1: [u64; 8] = [5, 8, 15, 31, 47, 48, 49, 94];
+    let mut modes = 0;
+    loop {
+        match input.little(1) {
+            Ok(0 | 3) => _ = input.take(4)?,
+            Ok(1) => modes = input.little(8)?,
+            Ok(6) => _ = input.counted(1)?,
+            Ok(4) => return Ok((modes, LATIN1.contains(&input.little(2)?))),
+            _ => return Ok((modes, false)),
+        }
+    }
+}
+
 fn parse(ty: u8, flags: u16, body: &[u8]) -> Result<Event> {
     const IGNORABLE: u16 = 0x80;
     const NO_FOREIGN_KEY_CHECKS: u64 = 2;
@@ -247,11 +270,15 @@ fn parse(ty: u8, flags: u16, body: &[u8]) -> Result<Event> {
             let name_bytes = input.take(8).and_then(|_| input.little(1))? as usize;
             let status_bytes = input.take(2).and_then(|_| input.little(2))? as usize;
             let status = input.take(if ty == 18 { 13 } else { 0 }).and_then(|_| input.take(status_bytes))?;
-            let modes =
-                if let [0, _, _, _, _, 1, rest @ ..] | [1, rest @ ..] = status { Bytes(rest).little(8)? } else { 0 };
+            let (modes, is_latin1) = read_status(Bytes(status))?;
             let database = lossy(&input.take(name_bytes + 1)?[..name_bytes]);
             let text = if ty == 165 { Cow::Owned(unpack(input.0)?) } else { input.0.into() };
-            Event::Statement { database, text: text.into_owned(), has_escapes: modes & NO_BACKSLASH_ESCAPES == 0 }
+            let text = if is_latin1 {
+                encoding_rs::WINDOWS_1252.decode_without_bom_handling(&text).0.as_bytes().to_vec()
+            } else {
+                text.into_owned()
+            };
+            Event::Statement { database, text, has_escapes: modes & NO_BACKSLASH_ESCAPES == 0 }
         }
         16 => Event::Commit,
         38 if body.first() == Some(&1) => Event::Commit,

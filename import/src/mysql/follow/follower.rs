@@ -16,7 +16,7 @@ use super::statements::Statement;
 use super::{FollowEvent, Observer};
 use crate::Request;
 use crate::mysql::address::Address;
-use crate::mysql::script::Catalog;
+use crate::mysql::script::{Catalog, Customs};
 
 /// Transactions that come closer together than this share a commit, up to this size.
 const GROUP_TIME: Duration = Duration::from_millis(10);
@@ -51,6 +51,7 @@ pub(super) struct Follower<'a> {
     request: &'a Request,
     observe: Observer<'a>,
     catalog: Catalog,
+    customs: Customs,
     /// Its position is after `ready`.
     bookmark: Bookmark,
     /// The position that is stored.
@@ -66,11 +67,11 @@ impl<'a> Follower<'a> {
         db: &'a Database,
         request: &'a Request,
         observe: Observer<'a>,
-        catalog: Catalog,
+        (catalog, customs): (Catalog, Customs),
         bookmark: Bookmark,
     ) -> Self {
         let (saved, saved_at) = (bookmark.position.clone(), Instant::now());
-        Self { db, request, observe, catalog, bookmark, saved, saved_at, ready: Vec::new(), is_stopped: false }
+        Self { db, request, observe, catalog, customs, bookmark, saved, saved_at, ready: Vec::new(), is_stopped: false }
     }
 
     fn tell(&mut self, event: FollowEvent) {
@@ -174,10 +175,12 @@ impl<'a> Follower<'a> {
                 return Err(err!(InvalidInput, "an XA transaction changes a table that is followed"));
             }
             Event::Prepare => {}
-            Event::TableMap { id, database, table, forms } => match self.catalog.find(Some(&database), &table) {
-                Some(index) => _ = maps.insert(id, (index, forms?)),
-                None => _ = maps.remove(&id),
-            },
+            Event::TableMap { id, database, table, forms } => {
+                match self.catalog.find(Some(&self.customs.fold(database)), &self.customs.fold(table)) {
+                    Some(index) => _ = maps.insert(id, (index, forms?)),
+                    None => _ = maps.remove(&id),
+                }
+            }
             Event::Rows { id, verb, is_whole, cascades, is_packed, images } => {
                 let Some((index, forms)) = maps.get(&id) else { return Ok(()) };
                 let (table, open) = (&self.catalog.tables[*index], open.get_or_insert_default());
@@ -185,7 +188,8 @@ impl<'a> Follower<'a> {
                 let (mut change, mut input) =
                     (Change { table: *index, before: Vec::new(), after: Vec::new(), cascades }, Bytes(&images));
                 let in_table = |error: Error| error.context(format_args!("table {}", excerpt(&table.name)));
-                let hidden = table.indexes.iter().filter(|index| index.is_hashed).count();
+                // MariaDB keeps a hidden column for a unique index on long values.
+                let hidden = table.indexes.iter().filter(|index| index.is_unique).count();
                 if !(table.columns.len()..=table.columns.len() + hidden).contains(&forms.len()) {
                     return Err(in_table(err!(InvalidInput, "it has other columns than when it was copied")));
                 }
@@ -212,7 +216,12 @@ impl<'a> Follower<'a> {
                 open.changes.push(change);
             }
             Event::Statement { database, text, has_escapes } => {
-                let statement = Statement { database: &database, text: &text, has_escapes };
+                let statement = Statement {
+                    database: &self.customs.fold(database),
+                    text: &text,
+                    has_escapes,
+                    customs: self.customs,
+                };
                 match statement.words().each_ref().map(|word| &**word) {
                     ["BEGIN", ..] | ["XA", "START", _] => *open = Some(Open::default()),
                     ["COMMIT", ..] => self.take(Event::Commit, log, open, maps)?,
@@ -251,9 +260,16 @@ impl<'a> Follower<'a> {
             return Err(past_offsets());
         }
         self.commit()?;
+        for (table, index) in outcome.dropped_indexes {
+            // After a crash it may be gone already.
+            match self.db.alter_table(&table, &Alter::new().drop_index(index)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                dropped => dropped?,
+            }
+        }
         let mut bookmark = Bookmark { position: log.position.clone(), time: Some(log.time), ..self.bookmark.clone() };
         if outcome.catalog.is_some() {
-            bookmark.script.extend([statement.text, b"\n;\n"].concat());
+            bookmark.script.extend(statement.stored());
         }
         bookmark.commit_with(self.db, outcome.changes)?;
         (self.saved, self.bookmark) = (bookmark.position.clone(), bookmark);
@@ -309,7 +325,7 @@ impl<'a> Follower<'a> {
 
     /// Drops NOT NULL where a zero date or a changed column brings a NULL.
     fn relax(&mut self, changes: &[Change]) -> Result<()> {
-        for (table, column) in apply::new_nulls(&self.db.store.snapshot()?, &self.catalog, &changes)? {
+        for (table, column) in apply::new_nulls(&self.db.store.snapshot()?, &self.catalog, changes)? {
             self.db.alter_table(&table, &Alter::new().drop_not_null(&column))?;
             let (table, column) = (excerpt(&table), excerpt(&column));
             self.tell(FollowEvent::Notice(format!(

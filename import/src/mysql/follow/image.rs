@@ -8,7 +8,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use chrono::{DateTime, Datelike, Timelike};
 use es2_types::{Error, Result, err, excerpt};
 use mysql::Value;
-use mysql::binlog::jsonb;
+use mysql::binlog::jsonb::{self, JsonContainer, JsonDom, JsonNumber, JsonScalar};
 
 use crate::mysql::charset::Charset;
 use crate::mysql::table::{Column, Kind, Table};
@@ -214,28 +214,30 @@ fn decimal(input: &mut Bytes<'_>, precision: u8, scale: u8) -> Result<String> {
 
 /// MySQL's binary JSON as MySQL prints it.
 fn json(bytes: &[u8]) -> Result<String> {
-    fn print(value: &serde_json::Value) -> String {
+    fn print(value: JsonDom) -> String {
         match value {
-            serde_json::Value::Array(items) => format!("[{}]", items.iter().map(print).collect::<Vec<_>>().join(", ")),
-            serde_json::Value::Object(members) => {
-                let mut members: Vec<_> = members.iter().collect();
-                members.sort_by_key(|(name, _)| (name.len(), *name));
+            JsonDom::Container(JsonContainer::Array(items)) => {
+                format!("[{}]", items.into_iter().map(print).collect::<Vec<_>>().join(", "))
+            }
+            JsonDom::Container(JsonContainer::Object(members)) => {
+                let mut members: Vec<_> = members.into_iter().collect();
+                members.sort_by_key(|(name, _)| name.len());
                 let member =
-                    |(name, value): (&String, _)| format!("{}: {}", serde_json::Value::from(&**name), print(value));
+                    |(name, value): (String, _)| format!("{}: {}", serde_json::Value::from(name), print(value));
                 format!("{{{}}}", members.into_iter().map(member).collect::<Vec<_>>().join(", "))
             }
-            serde_json::Value::Number(number) => number.to_string().replace("e+", "e"),
-            plain => plain.to_string(),
+            JsonDom::Scalar(JsonScalar::Number(JsonNumber::Decimal(decimal))) => decimal.to_string(),
+            JsonDom::Scalar(JsonScalar::Number(number)) => {
+                serde_json::Value::from(number).to_string().replace("e+", "e")
+            }
+            JsonDom::Scalar(plain) => serde_json::Value::from(plain).to_string(),
         }
     }
     if bytes.is_empty() {
         return Ok("null".into());
     }
     let value = mysql_common::io::ParseBuf(bytes).parse::<jsonb::Value<'_>>(()).map_err(|_| damaged())?;
-    // It fails for the dates and decimals that MySQL can keep inside JSON, which are not told from text once parsed.
-    let value = serde_json::Value::try_from(value)
-        .map_err(|_| err!(InvalidInput, "its JSON has a value that is not JSON's own"))?;
-    Ok(print(&value))
+    value.parse().map(print).map_err(|_| damaged())
 }
 
 #[cfg(test)]

@@ -82,7 +82,7 @@ impl Importer {
         let address = Address::parse(&url)?;
         let stored =
             Bookmark::load(&db.store.snapshot()?, &address.name)?.filter(|_| request.mode != ImportMode::Replace);
-        let charset = events::check_server(&address, stored.is_none())?;
+        let (charset, customs) = events::check_server(&address, stored.is_none())?;
         let bookmark = match stored {
             Some(bookmark) => bookmark,
             None => {
@@ -94,8 +94,9 @@ impl Importer {
             }
         };
         let mut catalog = Catalog::default();
-        (catalog.database, catalog.charset) = (Some(address.database.clone()), Some(Charset::named(&bookmark.charset)));
-        define(&mut catalog, &bookmark.script, "the stored definitions")?;
+        (catalog.database, catalog.charset) =
+            (Some(customs.fold(address.database.clone())), Some(Charset::named(&bookmark.charset)));
+        define(&mut catalog, &bookmark.script, "the stored definitions", customs)?;
         let chosen = super::choose(request, catalog.tables.iter().map(|table| &*table.name));
         if !chosen.is_ok_and(|chosen| chosen.len() == catalog.tables.len())
             || !bookmark.is_whole && request.tables.is_empty() && request.table.is_none()
@@ -106,7 +107,7 @@ impl Importer {
                 address.name
             ));
         }
-        Follower::new(db, request, observe, catalog, bookmark).run(&address)
+        Follower::new(db, request, observe, (catalog, customs), bookmark).run(&address)
     }
 
     fn copy(

@@ -4,11 +4,13 @@ use es2_storage::{Removal, Store, TableChange};
 use es2_types::{Result, err, excerpt};
 
 use super::apply::refers_to;
-use crate::mysql::script::{Catalog, Effect, Lexer, Session};
-use crate::mysql::table::{Action, Column, Kind, Table};
+use crate::mysql::quoted;
+use crate::mysql::script::{Catalog, Customs, Effect, Lexer, Session, TokenKind};
+use crate::mysql::table::{Action, Column, Kind, Table, may_hide};
 
 /// Statements that are logged and change no row.
-const IDLE: [&str; 9] = ["GRANT", "REVOKE", "FLUSH", "ANALYZE", "OPTIMIZE", "SET", "INSTALL", "UNINSTALL", ""];
+const IDLE: [&str; 10] =
+    ["REPAIR", "GRANT", "REVOKE", "FLUSH", "ANALYZE", "OPTIMIZE", "SET", "INSTALL", "UNINSTALL", ""];
 
 /// Fails unless every change of the tables is in the log, or can be worked out from it.
 pub(super) fn check_tables(catalog: &Catalog) -> Result<()> {
@@ -19,6 +21,15 @@ pub(super) fn check_tables(catalog: &Catalog) -> Result<()> {
             table.references.iter().filter(|it| it.on_delete != Action::Nothing || it.on_update != Action::Nothing);
         let cause = if table.is_versioned {
             "it is system-versioned".into()
+        } else if let Some(column) = table
+            .columns
+            .iter()
+            .find(|it| matches!(&it.kind, Kind::Enum(labels) | Kind::Set(labels) if may_hide(labels)))
+        {
+            format!(
+                "a value of {} has a ?, which is also how the server prints an emoji in a definition",
+                excerpt(&column.name)
+            )
         } else if table.key.is_empty() && !table.is_transactional() {
             "it has neither a key nor snapshots".into()
         } else if let Some(reference) = acting.find(|it| !is_followed(it)) {
@@ -62,6 +73,8 @@ fn keeps_rows(before: &Table, after: &Table) -> bool {
 pub(super) struct Outcome {
     pub changes: Vec<TableChange>,
     pub notices: Vec<String>,
+    /// Unique ones, which would refuse the source's next rows, each with its table.
+    pub dropped_indexes: Vec<(String, String)>,
     /// The catalog after it, if that differs.
     pub catalog: Option<Catalog>,
 }
@@ -71,6 +84,7 @@ pub(super) struct Statement<'a> {
     pub database: &'a str,
     pub text: &'a [u8],
     pub has_escapes: bool,
+    pub customs: Customs,
 }
 
 impl Statement<'_> {
@@ -85,26 +99,42 @@ impl Statement<'_> {
             .map(|()| lexer.next().map(|token| String::from_utf8_lossy(&token.text).to_uppercase()).unwrap_or_default())
     }
 
+    /// As it is replayed when the follower resumes.
+    pub fn stored(&self) -> Vec<u8> {
+        let modes = if self.has_escapes { "" } else { "NO_BACKSLASH_ESCAPES" };
+        [format!("USE {}; SET sql_mode = '{modes}';\n", quoted(self.database)).as_bytes(), self.text, b"\n;\n"].concat()
+    }
+
+    /// Whether a database's name is among its tokens, or they cannot be read.
+    fn names(&self, database: &str, ended: &[u8]) -> bool {
+        let mut lexer = Lexer::new(ended, "");
+        lexer.has_escapes = self.has_escapes;
+        loop {
+            match lexer.next() {
+                Ok(token) if token.kind == TokenKind::End => return false,
+                Ok(token) if self.customs.fold(String::from_utf8_lossy(&token.text).into()) != database => {}
+                Ok(token)
+                    if token.kind == TokenKind::Text
+                        && lexer.peek().is_ok_and(|it| it.kind != TokenKind::Symbol(b'.')) => {}
+                _ => return true,
+            }
+        }
+    }
+
     /// Works out a statement that neither begins nor ends a transaction.
     pub fn interpret(&self, store: &Store, catalog: &Catalog, is_whole: bool) -> Result<Outcome> {
         let (followed, mut outcome) = (catalog.database.as_deref().unwrap_or_default(), Outcome::default());
-        let text = String::from_utf8_lossy(self.text).to_lowercase();
-        if !self.database.eq_ignore_ascii_case(followed) && !text.contains(&followed.to_lowercase().replace('`', "``"))
-        {
+        let (ended, mut next) = ([self.text, b"\n;"].concat(), catalog.clone());
+        if self.database != followed && !self.names(followed, &ended) {
             return Ok(outcome);
         }
-        let (ended, mut next) = ([self.text, b"\n;"].concat(), catalog.clone());
         let mut lexer = Lexer::new(&ended[..], "the statement");
         (lexer.has_escapes, next.database) = (self.has_escapes, Some(self.database.into()));
-        let mut verb = lexer.next()?.word();
-        if verb == "SET" && lexer.eat("STATEMENT")? {
-            while !lexer.eat("FOR")? && lexer.next()?.kind != crate::mysql::script::TokenKind::End {}
-            verb = lexer.next()?.word();
-        }
+        let verb = lexer.verb()?.word();
         let is_wanted = |database: Option<&str>, name: &str| {
             database == Some(followed) && (is_whole || catalog.find(database, name).is_some())
         };
-        let Some(effects) = next.apply(&verb, &mut lexer, &Session::default(), &is_wanted)? else {
+        let Some(effects) = next.apply(&verb, &mut lexer, &Session::new(self.customs), &is_wanted)? else {
             let as_rows = "it is logged as a statement, and not as rows; every session needs binlog_format = ROW";
             return if IDLE.contains(&&*verb) { Ok(outcome) } else { Err(err!(InvalidInput, "{as_rows}")) };
         };
@@ -133,8 +163,25 @@ impl Statement<'_> {
                         Removal::All,
                     ));
                 }
-                Effect::Altered(before) if by_id(before.id).is_some_and(|after| keeps_rows(&before, after)) => {
-                    outcome.notices.push(format!("{} changes no row, and was not repeated in es2", self.shown()));
+                Effect::Altered(before)
+                    if let Some(after) = by_id(before.id).filter(|after| keeps_rows(&before, after)) =>
+                {
+                    let dropped =
+                        before.indexes.into_iter().filter(|index| index.is_unique && !after.indexes.contains(index));
+                    outcome.dropped_indexes.extend(dropped.map(|index| (after.name.clone(), index.name)));
+                    let rest = if outcome.dropped_indexes.is_empty() {
+                        "was not repeated in es2"
+                    } else {
+                        "only dropped its unique index in es2"
+                    };
+                    outcome.notices.push(format!("{} changes no row, and {rest}", self.shown()));
+                }
+                Effect::Refilled(name) => {
+                    return Err(err!(
+                        InvalidInput,
+                        "it gives table {} the rows of one that is not followed",
+                        excerpt(&name)
+                    ));
                 }
                 Effect::Altered(table) => {
                     return Err(err!(
@@ -147,10 +194,26 @@ impl Statement<'_> {
                 Effect::Created(_) | Effect::Emptied(_) | Effect::Skipped(_) => {}
             }
         }
-        if next.tables != catalog.tables {
+        if (&next.tables, next.charset) != (&catalog.tables, catalog.charset) {
             check_tables(&next)?;
             outcome.catalog = Some(next);
         }
         Ok(outcome)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::mysql::live::define;
+
+    #[test]
+    fn a_server_may_fold_names_and_ignore_references_in_columns() {
+        let script = b"USE `shop`; CREATE TABLE Items (id int REFERENCES p (id) ON DELETE CASCADE); ALTER TABLE SHOP.ITEMS ADD n int;";
+        let (mut catalog, customs) =
+            (Catalog::default(), Customs { folds_names: true, ignores_inline_references: true });
+        define(&mut catalog, script, "test", customs).unwrap();
+        let table = &catalog.tables[catalog.find(Some("shop"), "items").unwrap()];
+        assert_eq!((table.columns.len(), table.references.len()), (2, 0));
     }
 }

@@ -2,12 +2,13 @@
 
 use es2_types::{Result, excerpt};
 
-use super::definition::{self, CONSTRAINTS, add_index, index_columns, options, position};
-use super::grammar::Literal;
-use super::lexer::{Kind, Lexer};
+use super::alter::alter;
+use super::definition::{self, add_index, index_columns, options, position};
+use super::lexer::Lexer;
 use super::session::Session;
+use super::token::Kind;
 use crate::mysql::charset::Charset;
-use crate::mysql::table::{Fill, MyIndex, Table};
+use crate::mysql::table::{MyIndex, Table};
 
 const OBJECTS: [&str; 14] = [
     "TABLE",
@@ -25,30 +26,6 @@ const OBJECTS: [&str; 14] = [
     "ROLE",
     "SERVER",
 ];
-/// How clauses of ALTER TABLE begin that change no row and no column.
-const OPTIONS: [&str; 20] = [
-    "AUTO_INCREMENT",
-    "ENGINE",
-    "DEFAULT",
-    "CHARACTER",
-    "CHARSET",
-    "COLLATE",
-    "COMMENT",
-    "ROW_FORMAT",
-    "ALGORITHM",
-    "LOCK",
-    "FORCE",
-    "DISABLE",
-    "ENABLE",
-    "KEY_BLOCK_SIZE",
-    "STATS_PERSISTENT",
-    "STATS_AUTO_RECALC",
-    "STATS_SAMPLE_PAGES",
-    "MAX_ROWS",
-    "ANALYZE",
-    "OPTIMIZE",
-];
-
 /// What a statement did. Tables are named by their ids.
 pub(in crate::mysql) enum Effect {
     Created(usize),
@@ -56,6 +33,8 @@ pub(in crate::mysql) enum Effect {
     Altered(Table),
     Emptied(usize),
     Dropped(Table),
+    /// A table of this name has the rows of one that is not known.
+    Refilled(String),
     /// It defines something that is no table, or changes a table that is not known.
     Skipped(String),
 }
@@ -107,6 +86,7 @@ impl Catalog {
             return Ok(None);
         }
         let mut words = Vec::new();
+        lexer.folds_names = session.customs.folds_names;
         if verb == "TRUNCATE" {
             lexer.eat("TABLE")?;
         }
@@ -118,10 +98,18 @@ impl Catalog {
                 word => words.push(word),
             }
         };
+        lexer.is_simple &= !matches!(&*object, "TRIGGER" | "PROCEDURE" | "FUNCTION" | "EVENT" | "PACKAGE");
         let has = |word: &str| words.iter().any(|own| own == word);
         let is_conditional = lexer.eat_any(&["IF", "NOT", "EXISTS"])?;
         let mut effects = Vec::new();
         match (verb, &*object) {
+            ("CREATE", "TABLE")
+                if has("TEMPORARY")
+                    && let (database, name) = lexer.table_name()?
+                    && self.find(database.as_deref(), &name).is_some() =>
+            {
+                return Err(lexer.fault(format_args!("a temporary table hides table {}", excerpt(&name))));
+            }
             (_, "TABLE") if has("TEMPORARY") => {}
             ("CREATE", "TABLE") => {
                 let (database, name) = lexer.table_name()?;
@@ -139,13 +127,15 @@ impl Catalog {
             }
             ("DROP" | "TRUNCATE" | "RENAME", "TABLE") => loop {
                 let (database, name) = lexer.table_name()?;
-                let found = self.find_loosely(database.as_deref(), &name).filter(|&it| {
-                    self.tables[it].name == name || !wanted(database.as_deref().or(self.database.as_deref()), &name)
-                });
+                let found = self.find(database.as_deref(), &name);
                 match (verb, found) {
                     ("RENAME", _) => {
                         let (database, name) = lexer.eat("TO").and_then(|_| lexer.table_name())?;
                         effects.extend(found.map(|index| Effect::Altered(self.tables[index].clone())));
+                        effects.extend(
+                            (found.is_none() && wanted(database.as_deref().or(self.database.as_deref()), &name))
+                                .then(|| Effect::Refilled(name.clone())),
+                        );
                         if let Some(index) = found {
                             (self.tables[index].database, self.tables[index].name) =
                                 (database.or(self.database.clone()), name);
@@ -159,8 +149,15 @@ impl Catalog {
                 }
             },
             ("DROP", "DATABASE" | "SCHEMA") | ("CREATE", "DATABASE" | "SCHEMA") if verb == "DROP" || has("REPLACE") => {
-                let name = Some(lexer.name()?);
+                let name = Some(lexer.folded_name()?);
                 effects.extend(self.tables.extract_if(.., |table| table.database == name).map(Effect::Dropped));
+            }
+            ("ALTER", "DATABASE" | "SCHEMA") => {
+                let is_named = !matches!(&*lexer.peek()?.word(), "DEFAULT" | "CHARACTER" | "CHARSET" | "COLLATE");
+                let (name, mut model) =
+                    (is_named.then(|| lexer.folded_name()).transpose()?.or(self.database.clone()), Table::default());
+                options(lexer, &mut model)?;
+                self.charset = model.charset.filter(|_| wanted(name.as_deref(), "")).or(self.charset);
             }
             ("ALTER", "TABLE") | ("CREATE" | "DROP", "INDEX") => {
                 let index = (object == "INDEX").then(|| lexer.name()).transpose()?;
@@ -169,11 +166,9 @@ impl Catalog {
                 let Some(found) = self.find(database.as_deref(), &name) else {
                     let is_idle = lexer.eat_any(&["DISABLE", "ENABLE"])?
                         || !wanted(database.as_deref().or(self.database.as_deref()), &name);
-                    return Ok(Some(if is_idle {
-                        effects
-                    } else {
-                        vec![Effect::Skipped(format!("{verb} {object} of {}", excerpt(&name)))]
-                    }));
+                    effects
+                        .extend((!is_idle).then(|| Effect::Skipped(format!("{verb} {object} of {}", excerpt(&name)))));
+                    return self.targets(lexer, wanted, effects).map(Some);
                 };
                 let table = &mut self.tables[found];
                 effects.push(Effect::Altered(table.clone()));
@@ -209,7 +204,24 @@ impl Catalog {
         Ok(Some(effects))
     }
 
+    /// Reads the rest of a change of a table that is not known, for any other table that gets its rows.
+    fn targets(&self, lexer: &mut Lexer<'_>, wanted: Wanted<'_>, mut effects: Vec<Effect>) -> Result<Vec<Effect>> {
+        loop {
+            let token = lexer.next()?;
+            let is_rename = token.is("RENAME") && !lexer.eat_any(&["COLUMN", "INDEX", "KEY"])?;
+            if is_rename || token.is("TABLE") {
+                let (database, name) = lexer.eat_any(&["TO", "AS"]).and_then(|_| lexer.table_name())?;
+                effects.extend(
+                    wanted(database.as_deref().or(self.database.as_deref()), &name).then_some(Effect::Refilled(name)),
+                );
+            } else if token.kind == Kind::End {
+                return Ok(effects);
+            }
+        }
+    }
+
     fn create(&self, lexer: &mut Lexer<'_>, session: &Session, mut table: Table) -> Result<Table> {
+        lexer.check_charset()?;
         let has_bracket = lexer.eat_symbol(b'(')?;
         if lexer.eat("LIKE")? {
             let (database, name) = lexer.table_name()?;
@@ -231,8 +243,9 @@ impl Catalog {
 /// Checks a table at the end of a statement, and gives its new columns its character set.
 fn settle(lexer: &mut Lexer<'_>, table: &mut Table) -> Result<()> {
     lexer.expect_end()?;
-    if table.columns.is_empty() {
-        return Err(lexer.fault(format_args!("table {} has no column", excerpt(&table.name))));
+    // Such engines read foreign keys and forget them.
+    if !table.is_transactional() {
+        table.references.clear();
     }
     for name in table.key.clone() {
         let index = position(lexer, table, &name)?;
@@ -259,85 +272,4 @@ fn skip_body(lexer: &mut Lexer<'_>) -> Result<()> {
             _ => {}
         }
     }
-}
-
-fn rename_column(table: &mut Table, index: usize, to: &str) {
-    let from = std::mem::replace(&mut table.columns[index].name, to.into());
-    let lists =
-        table.indexes.iter_mut().map(|it| &mut it.columns).chain(table.references.iter_mut().map(|it| &mut it.columns));
-    lists
-        .chain([&mut table.key])
-        .flatten()
-        .filter(|name| name.eq_ignore_ascii_case(&from))
-        .for_each(|name| *name = to.into());
-}
-
-/// Reads one clause of ALTER TABLE.
-fn alter(lexer: &mut Lexer<'_>, session: &Session, table: &mut Table) -> Result<()> {
-    let verb = lexer.peek()?.word();
-    if OPTIONS.contains(&&*verb) {
-        return options(lexer, table);
-    }
-    let shown = lexer.next()?.shown();
-    let object = lexer.peek()?.word();
-    let refused = lexer.fault(format_args!("ALTER TABLE with {shown} {object} cannot be run"));
-    let is_constraint = CONSTRAINTS.contains(&&*object) || object == "CHECK";
-    let column = |lexer: &mut Lexer<'_>, table: &Table| {
-        let name = lexer.eat_any(&["COLUMN", "IF", "EXISTS"]).and_then(|_| lexer.name())?;
-        position(lexer, table, &name)
-    };
-    match &*verb {
-        "ADD" if object == "PARTITION" => {}
-        _ if matches!(&*object, "PARTITION" | "SYSTEM" | "PERIOD") => return Err(refused),
-        "ADD" => {
-            lexer.eat_any(&["COLUMN", "IF", "NOT", "EXISTS"])?;
-            let has_bracket = lexer.eat_symbol(b'(')?;
-            let mut item = |lexer: &mut Lexer<'_>| definition::item(lexer, session, table);
-            if has_bracket { lexer.list(item).map(drop) } else { item(lexer) }?;
-        }
-        "MODIFY" | "CHANGE" => {
-            let index = column(lexer, table)?;
-            let name = if verb == "CHANGE" { lexer.name()? } else { table.columns[index].name.clone() };
-            rename_column(table, index, &name);
-            definition::column(lexer, session, table, name, Some(index))?;
-        }
-        "DROP" if object == "PRIMARY" => table.key.clear(),
-        "DROP" if is_constraint => {
-            let name = lexer.next().and_then(|_| lexer.eat_any(&["KEY", "IF", "EXISTS"])).and_then(|_| lexer.name())?;
-            table.indexes.retain(|it| object == "FOREIGN" || !it.name.eq_ignore_ascii_case(&name));
-            table
-                .references
-                .retain(|it| !matches!(&*object, "FOREIGN" | "CONSTRAINT") || !it.name.eq_ignore_ascii_case(&name));
-        }
-        "DROP" => _ = table.columns.remove(column(lexer, table)?),
-        "RENAME" if object == "COLUMN" => {
-            let index = column(lexer, table)?;
-            rename_column(table, index, &lexer.eat("TO").and_then(|_| lexer.name())?);
-        }
-        "RENAME" | "ALTER" if is_constraint => {}
-        "RENAME" => {
-            let (database, name) = lexer.eat_any(&["TO", "AS"]).and_then(|_| lexer.table_name())?;
-            (table.database, table.name) = (database.or(table.database.take()), name);
-        }
-        "ALTER" => {
-            let index = column(lexer, table)?;
-            let is_set = lexer.next()?.is("SET");
-            if lexer.eat("DEFAULT")? {
-                let (default, column) =
-                    (if is_set { lexer.literal()? } else { Literal::Null }, &mut table.columns[index]);
-                let stored = session.store_literal(default.clone(), column, lexer.charset);
-                column.fill = if default == Literal::Now {
-                    Fill::Now
-                } else {
-                    stored.map_or(Fill::Expression, |it| it.map_or(Fill::Nothing, Fill::Value))
-                };
-            }
-        }
-        "CONVERT" if object == "TO" => {
-            options(lexer, table)?;
-            table.columns.iter_mut().for_each(|column| column.charset = None);
-        }
-        _ => return Err(refused),
-    }
-    lexer.skip_item().map(drop)
 }

@@ -3,8 +3,9 @@
 use es2_types::{Result, Type, excerpt, limits};
 
 use super::grammar::Literal;
-use super::lexer::{Kind as TokenKind, Lexer};
+use super::lexer::Lexer;
 use super::session::Session;
+use super::token::Kind as TokenKind;
 use crate::mysql::charset::Charset;
 use crate::mysql::table::{Action, Column, Fill, Kind, MyIndex, Reference, TYPE_COMMENT, Table};
 
@@ -138,6 +139,9 @@ pub(super) fn column(
                     matches!((ty, kind), (Type::Boolean, Kind::Integer { .. }) | (Type::TimestampTz, Kind::DateTime(_)))
                 });
             }
+            ("REFERENCES", _) if session.customs.ignores_inline_references => {
+                reference(lexer, &mut Table::default(), None, Vec::new())?
+            }
             ("REFERENCES", _) => reference(lexer, table, None, vec![name.clone()])?,
             ("FIRST", _) => place = Some(None),
             ("AFTER", _) => place = Some(Some(lexer.name()?)),
@@ -206,7 +210,6 @@ pub(super) fn index_columns(lexer: &mut Lexer<'_>, index: &mut MyIndex) -> Resul
     index.is_special |= parts.contains(&None) || parts.is_empty();
     index.columns = parts.into_iter().flatten().collect();
     while !lexer.is_at_break()? && !lexer.peek()?.is("REFERENCES") {
-        index.is_hashed |= lexer.peek()?.is("HASH");
         lexer.skip_one()?;
     }
     Ok(())
@@ -215,7 +218,10 @@ pub(super) fn index_columns(lexer: &mut Lexer<'_>, index: &mut MyIndex) -> Resul
 fn reference(lexer: &mut Lexer<'_>, table: &mut Table, name: Option<String>, columns: Vec<String>) -> Result<()> {
     let (database, parent) = lexer.table_name()?;
     let referenced = if lexer.eat_symbol(b'(')? { lexer.list(Lexer::name)? } else { Vec::new() };
-    let numbered = (1..).map(|nth| format!("{}_ibfk_{nth}", table.name));
+    // As the server numbers them, since a later statement may drop one by that name.
+    let stem = format!("{}_ibfk_", table.name);
+    let last = table.references.iter().filter_map(|it| it.name.strip_prefix(&stem)?.parse::<u32>().ok()).max();
+    let numbered = [format!("{stem}{}", u64::from(last.unwrap_or(0)) + 1)];
     let name = name
         .into_iter()
         .chain(numbered)
@@ -283,7 +289,12 @@ pub(super) fn item(lexer: &mut Lexer<'_>, session: &Session, table: &mut Table) 
 /// Reads a table's options up to a comma or the end.
 pub(super) fn options(lexer: &mut Lexer<'_>, table: &mut Table) -> Result<()> {
     while !lexer.is_at_break()? {
+        let has_bracket = lexer.eat_symbol(b'(')?;
         let word = lexer.peek()?.word();
+        if has_bracket && !matches!(&*word, "SELECT" | "WITH") {
+            lexer.list(Lexer::skip_item)?;
+            continue;
+        }
         lexer.skip_one()?;
         if word == "CHARACTER" {
             lexer.eat("SET")?;
@@ -298,7 +309,9 @@ pub(super) fn options(lexer: &mut Lexer<'_>, table: &mut Table) -> Result<()> {
                     Some(Charset::named(&lexer.name()?)).filter(|it| *it != Charset::Unknown).or(table.charset)
             }
             "VERSIONING" => table.is_versioned = true,
-            "SELECT" => return Err(lexer.fault("CREATE TABLE ... SELECT cannot be run; dump the table that it makes")),
+            "SELECT" | "AS" | "RECURSIVE" => {
+                return Err(lexer.fault("CREATE TABLE ... SELECT cannot be run; dump the table that it makes"));
+            }
             _ => {}
         }
     }

@@ -2,7 +2,8 @@
 
 use es2_types::{Error, Result, limits};
 
-use super::lexer::{Kind, Lexer};
+use super::lexer::Lexer;
+use super::token::{Kind, Token};
 use crate::adaptors::spool::too_deep;
 use crate::mysql::charset::Charset;
 
@@ -17,6 +18,8 @@ pub(in crate::mysql) enum Literal {
     Bytes(Vec<u8>),
     /// `@name` or `@@name`, in small letters.
     Variable(String),
+    /// The parts of a CONCAT.
+    Joined(Vec<Literal>),
     /// Anything that must be computed, by its first token.
     Other(String),
 }
@@ -88,6 +91,16 @@ impl Lexer<'_> {
         Ok(has_rest)
     }
 
+    /// Dumps switch to such sets around their views and routines, which is harmless.
+    pub(super) fn check_charset(&self) -> Result<()> {
+        match self.charset {
+            Charset::Known(own) if self.charset.hides_ascii() => {
+                Err(self.fault(format_args!("the script is in {0}; read it with --encoding {0}", own.name())))
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub(super) fn name(&mut self) -> Result<String> {
         if !matches!(self.peek()?.kind, Kind::Word | Kind::Name | Kind::Text) {
             return Err(self.unexpected("a name"));
@@ -104,8 +117,23 @@ impl Lexer<'_> {
 
     /// A table's name, with that of its database if it is given.
     pub(super) fn table_name(&mut self) -> Result<(Option<String>, String)> {
-        let first = self.name()?;
-        Ok(if self.eat_symbol(b'.')? { (Some(first), self.name()?) } else { (None, first) })
+        let first = self.folded_name()?;
+        Ok(if self.eat_symbol(b'.')? { (Some(first), self.folded_name()?) } else { (None, first) })
+    }
+
+    /// The name of a table or of a database.
+    pub(super) fn folded_name(&mut self) -> Result<String> {
+        self.name().map(|name| if self.folds_names { name.to_lowercase() } else { name })
+    }
+
+    /// A statement's first word, past any `SET STATEMENT ... FOR`.
+    pub fn verb(&mut self) -> Result<Token> {
+        let first = self.next()?;
+        if !first.is("SET") || !self.eat("STATEMENT")? {
+            return Ok(first);
+        }
+        while !self.eat("FOR")? && self.next()?.kind != Kind::End {}
+        self.next()
     }
 
     /// Items between commas, up to and with the closing bracket.
@@ -169,7 +197,7 @@ impl Lexer<'_> {
                 Literal::Number(digits) if digits[0] != b'-' => Literal::Number([b"-", &digits[..]].concat()),
                 _ => other,
             },
-            Kind::Symbol(b'(') => self.enclosed(depth)?.unwrap_or(other),
+            Kind::Symbol(b'(') => <[_; 1]>::try_from(self.enclosed(depth)?).map_or(other, |[only]| only),
             Kind::Word => match &*word {
                 "NULL" => Literal::Null,
                 "TRUE" | "FALSE" => Literal::Number(if word == "TRUE" { b"1" } else { b"0" }.into()),
@@ -185,28 +213,50 @@ impl Lexer<'_> {
                     _ => other,
                 },
                 _ => {
-                    let has_arguments = self.eat_symbol(b'(')?;
-                    let argument = if has_arguments { self.enclosed(depth)? } else { None };
-                    match (&*word, argument) {
-                        (
-                            "NOW" | "CURRENT_TIMESTAMP" | "LOCALTIME" | "LOCALTIMESTAMP" | "UTC_TIMESTAMP" | "SYSDATE",
-                            _,
-                        ) => Literal::Now,
-                        ("CURDATE" | "CURRENT_DATE" | "UTC_DATE", _) => Literal::Now,
-                        ("UNHEX", Some(Literal::Text(digits, _))) => hex::decode(digits).map_or(other, Literal::Bytes),
-                        _ => other,
-                    }
+                    let arguments = if self.eat_symbol(b'(')? { self.enclosed(depth)? } else { Vec::new() };
+                    self.call(&word, arguments)?.unwrap_or(other)
                 }
             },
             _ => other,
         })
     }
 
-    /// Passes over the rest of a bracket, and gives the constant in it if that is all.
-    fn enclosed(&mut self, depth: usize) -> Result<Option<Literal>> {
-        let items = self.list(|lexer| {
-            Ok(Some(lexer.nested_literal(depth + 1)?).zip(lexer.skip_item().map(|rest| (!rest).then_some(()))?))
-        })?;
-        Ok(<[_; 1]>::try_from(items).ok().and_then(|[only]| Some(only?.0)))
+    /// The functions in which dumps wrap their constants.
+    fn call(&mut self, name: &str, arguments: Vec<Literal>) -> Result<Option<Literal>> {
+        use Literal::{Bytes, Number, Text};
+        Ok(match (name, &arguments[..]) {
+            ("NOW" | "CURRENT_TIMESTAMP" | "LOCALTIME" | "LOCALTIMESTAMP" | "UTC_TIMESTAMP" | "SYSDATE", _) => {
+                Some(Literal::Now)
+            }
+            ("CURDATE" | "CURRENT_DATE" | "UTC_DATE", _) => Some(Literal::Now),
+            ("UNHEX", [Text(digits, _)]) => hex::decode(digits).ok().map(Bytes),
+            ("CONVERT", [constant @ Text(..)]) => Some(constant.clone()),
+            ("CONCAT", _) => Some(Literal::Joined(arguments)),
+            ("CONV", [Text(digits, _), Number(from), Number(to)]) if from == b"2" && to == b"10" => {
+                let is_plain = !self.eat_symbol(b'+')? || self.next()?.text == b"0";
+                u64::from_str_radix(&String::from_utf8_lossy(digits), 2)
+                    .ok()
+                    .filter(|_| is_plain)
+                    .map(|it| Number(it.to_string().into()))
+            }
+            _ => None,
+        })
+    }
+
+    /// The items up to a closing bracket.
+    fn enclosed(&mut self, depth: usize) -> Result<Vec<Literal>> {
+        self.list(|lexer| {
+            let mut literal = lexer.nested_literal(depth + 1)?;
+            if lexer.eat("USING")? {
+                literal = match (literal, Charset::named(&lexer.name()?)) {
+                    (Literal::Bytes(bytes), charset) => Literal::Text(bytes, Some(charset)),
+                    (Literal::Text(text, None), charset) if lexer.charset == Charset::Raw => {
+                        Literal::Text(text, Some(charset))
+                    }
+                    (literal, _) => literal,
+                };
+            }
+            Ok(if lexer.skip_item()? { Literal::Other("a bracket".into()) } else { literal })
+        })
     }
 }

@@ -5,8 +5,9 @@ use es2_types::{Error, Result, err, excerpt, limits};
 
 use super::definition::position;
 use super::grammar::Literal;
-use super::lexer::{Kind as TokenKind, Lexer, Simple};
+use super::lexer::Lexer;
 use super::session::{Session, Written};
+use super::token::{Kind as TokenKind, Simple};
 use crate::adaptors::spool::{Records, put_cell, too_long};
 use crate::mysql::charset::Charset;
 use crate::mysql::table::{Column, Fill, Kind, Table};

@@ -2,64 +2,13 @@
 
 use std::io::Read;
 
-use es2_types::{Error, Result, err, excerpt, limits};
+use es2_types::{Error, Result, err, limits};
 
+use super::token::{Kind, Simple, Token};
 use crate::mysql::charset::Charset;
 use crate::source::unreadable;
 
 const READ_BYTES: usize = 1 << 18;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::mysql) enum Kind {
-    Word,
-    /// In backticks.
-    Name,
-    /// A string, with its escapes read.
-    Text,
-    Number,
-    /// Written in hex or in bits.
-    Bytes,
-    Symbol(u8),
-    /// The delimiter.
-    End,
-    Eof,
-}
-
-#[derive(Clone, Debug)]
-pub(in crate::mysql) struct Token {
-    pub kind: Kind,
-    pub text: Vec<u8>,
-}
-
-impl Token {
-    pub fn is(&self, word: &str) -> bool {
-        self.kind == Kind::Word && self.text.eq_ignore_ascii_case(word.as_bytes())
-    }
-
-    /// The keyword, in capitals; empty for any other token.
-    pub fn word(&self) -> String {
-        if self.kind == Kind::Word && self.text.len() < 64 {
-            String::from_utf8_lossy(&self.text).to_ascii_uppercase()
-        } else {
-            String::new()
-        }
-    }
-
-    pub fn shown(&self) -> String {
-        match self.kind {
-            Kind::Symbol(symbol) => format!("\"{}\"", symbol.escape_ascii()),
-            Kind::End | Kind::Eof => "the end of the statement".into(),
-            _ => excerpt(&String::from_utf8_lossy(&self.text[..self.text.len().min(400)])),
-        }
-    }
-}
-
-/// A value that needs no token of its own.
-pub(super) enum Simple<'a> {
-    Null,
-    Number(&'a [u8]),
-    Text(&'a [u8]),
-}
 
 pub(in crate::mysql) struct Lexer<'a> {
     input: Box<dyn Read + 'a>,
@@ -74,8 +23,14 @@ pub(in crate::mysql) struct Lexer<'a> {
     peeked: Option<Token>,
     delimiter: Vec<u8>,
     /// It is inside a comment such as `/*!40101 ... */`, whose text counts.
-    is_in_code: bool,
+    pub(super) is_in_code: bool,
     is_between_statements: bool,
+    /// The statement holds no other, so the start of one shows that a delimiter is missing.
+    pub(super) is_simple: bool,
+    /// Names of tables are in small letters, however they are written.
+    pub(super) folds_names: bool,
+    /// The latest word was OR, as before REPLACE.
+    follows_or: bool,
     pub has_escapes: bool,
     pub charset: Charset,
     /// A comment has said that a dump begins, and none that it is complete.
@@ -101,6 +56,9 @@ impl<'a> Lexer<'a> {
             delimiter: b";".into(),
             is_in_code: false,
             is_between_statements: true,
+            is_simple: false,
+            folds_names: false,
+            follows_or: false,
             has_escapes: true,
             charset: Charset::UTF_8,
             lacks_trailer: false,
@@ -298,6 +256,21 @@ impl<'a> Lexer<'a> {
         }
     }
 
+    fn word(&mut self) -> Result<Token> {
+        let token = self.bare()?;
+        let is_verb =
+            token.is("INSERT") || !std::mem::replace(&mut self.follows_or, token.is("OR")) && token.is("REPLACE");
+        // Both are functions too.
+        if self.is_simple && is_verb && !self.ahead(64)?.trim_ascii_start().starts_with(b"(") {
+            return Err(self.fault(format_args!(
+                "the statement that begins on line {} lacks its end before {}",
+                self.first_line,
+                token.shown()
+            )));
+        }
+        Ok(token)
+    }
+
     fn lex(&mut self) -> Result<Token> {
         self.skip_space()?;
         let ahead = &self.buffer[self.position..];
@@ -305,18 +278,19 @@ impl<'a> Lexer<'a> {
             self.line = self.next_line;
         }
         if std::mem::take(&mut self.is_between_statements) {
-            self.first_line = self.line;
+            (self.first_line, self.is_simple) = (self.line, false);
         }
         let (kind, length) = match *ahead {
             [] => (Kind::Eof, 0),
             _ if ahead.starts_with(&self.delimiter) => (Kind::End, self.delimiter.len()),
+            [b';', ..] if self.is_simple => (Kind::End, 1),
             [quote @ (b'\'' | b'"'), ..] => return Ok(Token { kind: Kind::Text, text: self.quoted(quote)? }),
             [b'`', ..] => return Ok(Token { kind: Kind::Name, text: self.quoted(b'`')? }),
             // Directly after a name, a point only qualifies it.
             [b'.', b'0'..=b'9', ..] if !self.buffer[..self.position].last().is_some_and(|&last| is_word_byte(last)) => {
                 return self.bare();
             }
-            [byte, ..] if is_word_byte(byte) => return self.bare(),
+            [byte, ..] if is_word_byte(byte) => return self.word(),
             [symbol, ..] => (Kind::Symbol(symbol), 1),
         };
         self.position += length;

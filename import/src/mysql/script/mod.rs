@@ -5,12 +5,14 @@
 //!
 //! `sqlparser` cannot serve here. It wants a whole statement as UTF-8, and knows neither `DELIMITER` nor the modes.
 
+mod alter;
 mod catalog;
 mod definition;
 mod grammar;
 mod insert;
 mod lexer;
 mod session;
+mod token;
 
 use std::collections::BTreeMap;
 use std::io::Read;
@@ -20,8 +22,9 @@ pub(super) use catalog::{Catalog, Effect};
 use es2_types::cell::Cell;
 use es2_types::{Result, Type, err, excerpt};
 use insert::{Insert, default_of};
-pub(super) use lexer::{Kind as TokenKind, Lexer};
-pub(super) use session::Session;
+pub(super) use lexer::Lexer;
+pub(super) use session::{Customs, Session};
+pub(super) use token::Kind as TokenKind;
 
 use super::charset::Charset;
 use super::table::{self, Kind, Table};
@@ -35,7 +38,7 @@ use crate::source::Source;
 
 const SYSTEM_DATABASES: [&str; 4] = ["mysql", "sys", "information_schema", "performance_schema"];
 /// Statements that change no row.
-const IDLE: [&str; 19] = [
+const IDLE: [&str; 17] = [
     "LOCK",
     "UNLOCK",
     "START",
@@ -46,14 +49,12 @@ const IDLE: [&str; 19] = [
     "FLUSH",
     "GRANT",
     "REVOKE",
-    "SELECT",
     "SHOW",
     "DESCRIBE",
     "ANALYZE",
     "OPTIMIZE",
     "CHANGE",
     "STOP",
-    "DO",
     "DESC",
 ];
 /// The most tables whose latest rows stay in memory.
@@ -83,16 +84,27 @@ struct Script<'a> {
     assumes_utc: bool,
 }
 
+/// Whether a script uses a table before it creates any.
+fn needs_tables(lexer: &mut Lexer<'_>) -> bool {
+    while let Ok(first) = lexer.next() {
+        match &*first.word() {
+            "INSERT" | "REPLACE" | "ALTER" if !lexer.eat("DATABASE").unwrap_or(false) => return true,
+            "CREATE" if lexer.eat_any(&["OR", "REPLACE"]).and_then(|_| lexer.eat("TABLE")).unwrap_or(false) => {
+                return false;
+            }
+            _ if lexer.finish().is_err() => break,
+            _ => {}
+        }
+    }
+    false
+}
+
 /// Reads the files as one script, those that define tables first.
 pub(crate) fn read_dumps(sources: Vec<Source>, opening: &Opening<'_>) -> Result<Vec<Part>> {
     let mut ordered = Vec::new();
     for source in sources {
-        let top = decode::roughly(&source.start(source.open()?, 1 << 20)?).to_ascii_uppercase();
-        ordered.push((
-            !top.contains("CREATE TABLE")
-                && (top.contains("INSERT ") || top.contains("REPLACE ") || top.contains("ALTER TABLE")),
-            source,
-        ));
+        let top = decode::roughly(&source.start(source.open()?, 1 << 20)?);
+        ordered.push((needs_tables(&mut Lexer::new(top.as_bytes(), "")), source));
     }
     ordered.sort_by_key(|(needs_tables, _)| *needs_tables);
     let sources: Vec<_> = ordered.into_iter().map(|(_, source)| source).collect();
@@ -138,8 +150,9 @@ impl Script<'_> {
     }
 
     fn statement(&mut self, file: usize, lexer: &mut Lexer<'_>, session: &mut Session) -> Result<()> {
-        let (first, opening) = (lexer.next()?, self.opening);
-        let verb = first.word();
+        let (first, opening) = (lexer.verb()?, self.opening);
+        let (verb, is_in_comment) = (first.word(), lexer.is_in_code);
+        lexer.is_simple = !matches!(&*verb, "GRANT" | "REVOKE");
         if let Some(effects) =
             self.catalog.apply(&verb, lexer, session, &|database, name| Self::is_wanted(opening, database, name))?
         {
@@ -148,6 +161,9 @@ impl Script<'_> {
         match &*verb {
             _ if first.kind == TokenKind::End || IDLE.contains(&&*verb) => Ok(()),
             "SET" => session.set(lexer),
+            "SELECT" | "DO" => session.skip_query(lexer),
+            // Dumps use these to try settings that a server may lack.
+            "PREPARE" | "EXECUTE" | "DEALLOCATE" if is_in_comment => Ok(()),
             "USE" => {
                 let name = lexer.name()?;
                 self.skipped.extend(SYSTEM_DATABASES.contains(&&*name).then(|| format!("database {name}")));
@@ -170,7 +186,17 @@ impl Script<'_> {
     fn note(&mut self, effect: Effect, file: usize, lexer: &Lexer<'_>, session: &Session) -> Result<()> {
         match effect {
             Effect::Created(id) => _ = self.contents.insert(id, Contents { file, ..Contents::default() }),
-            Effect::Dropped(table) => _ = self.contents.remove(&table.id),
+            Effect::Dropped(table) => {
+                if self.contents.remove(&table.id).is_some_and(|it| it.records.keys().any(|&other| other != file)) {
+                    let name = excerpt(&table.name);
+                    return Err(lexer.fault(format_args!(
+                        "it drops table {name}, which has another file's rows; import the files one at a time"
+                    )));
+                }
+            }
+            Effect::Refilled(name) => {
+                return Err(lexer.fault(format_args!("table {} gets the rows of one that is not read", excerpt(&name))));
+            }
             Effect::Emptied(id) => self.contents.entry(id).or_default().records.clear(),
             Effect::Skipped(what) if self.skipped.len() < 10_000 && !self.skipped.contains(&what) => {
                 self.skipped.push(what)
@@ -204,6 +230,7 @@ impl Script<'_> {
     }
 
     fn insert(&mut self, file: usize, lexer: &mut Lexer<'_>, session: &Session) -> Result<()> {
+        lexer.check_charset()?;
         lexer.eat_any(&["LOW_PRIORITY", "DELAYED", "HIGH_PRIORITY", "IGNORE", "INTO"])?;
         let ((database, name), opening) = (lexer.table_name()?, self.opening);
         let index = match self.catalog.find_loosely(database.as_deref(), &name) {
@@ -266,6 +293,14 @@ impl Script<'_> {
             for column in table.columns.extract_if(.., |column| contents.omitted.contains(&column.slot)) {
                 let (table, column) = (excerpt(&names[index]), excerpt(&column.name));
                 notices.push(format!("table {table}: the column {column} was left out, since it is computed and the dump lacks its values"));
+            }
+            if table.columns.is_empty() {
+                return Err(err!(
+                    InvalidInput,
+                    "{}: table {} has no column",
+                    sources[contents.file].name,
+                    excerpt(&names[index])
+                ));
             }
             let template = (!contents.is_borrowed).then(|| table.template(&mut notices)).transpose()?;
             contents.initial.resize(table.slots, None);

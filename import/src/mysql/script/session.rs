@@ -10,15 +10,33 @@ use es2_types::time::{DAY_MICROS, parse_timestamp};
 use es2_types::{Result, Value, err, excerpt};
 
 use super::grammar::Literal;
-use super::lexer::{Kind as TokenKind, Lexer};
+use super::lexer::Lexer;
+use super::token::Kind as TokenKind;
 use crate::mysql::charset::Charset;
-use crate::mysql::table::{Column, Kind};
+use crate::mysql::table::{Column, Kind, may_hide};
 use crate::mysql::values::{enum_text, set_text, time_text};
 
 const MOST_VARIABLES: usize = 4096;
+const MOST_JOINED_BYTES: usize = 1 << 16;
+
+/// How a server reads statements, where servers differ.
+#[derive(Clone, Copy, Default)]
+pub(in crate::mysql) struct Customs {
+    /// Names of tables and databases know no letter case.
+    pub folds_names: bool,
+    /// REFERENCES in a column's definition makes no foreign key.
+    pub ignores_inline_references: bool,
+}
+
+impl Customs {
+    pub fn fold(self, name: String) -> String {
+        if self.folds_names { name.to_lowercase() } else { name }
+    }
+}
 
 #[derive(Default)]
 pub(in crate::mysql) struct Session {
+    pub customs: Customs,
     variables: HashMap<String, Literal>,
     /// `None` for UTC.
     zone: Option<Tz>,
@@ -40,26 +58,59 @@ pub(super) enum Written {
 }
 
 impl Session {
-    pub(super) fn resolve(&self, literal: Literal) -> Literal {
-        let Literal::Variable(name) = &literal else { return literal };
-        self.variables.get(name).cloned().unwrap_or(if name.starts_with("@@") {
-            Literal::Default
-        } else {
-            Literal::Null
-        })
+    pub fn new(customs: Customs) -> Self {
+        Self { customs, ..Self::default() }
+    }
+
+    fn resolve(&self, literal: Literal) -> Literal {
+        match literal {
+            Literal::Variable(name) => match self.variables.get(&name) {
+                Some(value) => value.clone(),
+                None if name == "@@sql_mode" => Literal::Text(Vec::new(), None),
+                None if name.starts_with("@@") => Literal::Other(excerpt(&name)),
+                None => Literal::Null,
+            },
+            Literal::Joined(parts) => {
+                let join = |all: Vec<u8>, part| match self.resolve(part) {
+                    Literal::Text(text, None) if all.len() + text.len() <= MOST_JOINED_BYTES => {
+                        Some([all, text].concat())
+                    }
+                    _ => None,
+                };
+                parts
+                    .into_iter()
+                    .try_fold(Vec::new(), join)
+                    .map_or(Literal::Other("CONCAT".into()), |all| Literal::Text(all, None))
+            }
+            literal => literal,
+        }
+    }
+
+    /// Passes over a query. A variable that it sets is known no more.
+    pub(super) fn skip_query(&mut self, lexer: &mut Lexer<'_>) -> Result<()> {
+        let mut is_after_into = false;
+        loop {
+            match lexer.next()? {
+                token if token.kind == TokenKind::End => return Ok(()),
+                token if token.kind == TokenKind::Symbol(b'@') => {
+                    let name = lexer.variable()?;
+                    if is_after_into && !name.starts_with("@@") || lexer.eat_symbol(b':')? {
+                        self.assign(name.clone(), Literal::Other(excerpt(&name)), lexer)?;
+                    }
+                }
+                token => is_after_into = token.is("INTO") || is_after_into && token.kind == TokenKind::Symbol(b','),
+            }
+        }
     }
 
     /// Reads what follows `SET`.
-    pub(super) fn set(&mut self, lexer: &mut Lexer<'_>) -> Result<()> {
+    pub fn set(&mut self, lexer: &mut Lexer<'_>) -> Result<()> {
         loop {
             lexer.eat_any(&["SESSION", "LOCAL"])?;
             let name =
                 if lexer.eat_symbol(b'@')? { lexer.variable()? } else { format!("@@{}", lexer.name()?.to_lowercase()) };
             let is_names = matches!(&*name, "@@names" | "@@charset") || name == "@@character" && lexer.eat("SET")?;
             let name = if is_names { "@@character_set_client".into() } else { name };
-            if name == "@@statement" {
-                return Err(lexer.fault("SET STATEMENT is not read; write the statement by itself"));
-            }
             lexer.eat_symbol(b':')?;
             if is_names || lexer.eat_symbol(b'=')? {
                 let token = lexer.peek()?;
@@ -83,12 +134,9 @@ impl Session {
             "@@character_set_client" => {
                 lexer.charset =
                     self.fixed_charset.unwrap_or(if text.is_empty() { Charset::UTF_8 } else { Charset::named(&text) });
-                if let (Charset::Known(encoding), true) = (lexer.charset, lexer.charset.hides_ascii()) {
-                    return Err(
-                        lexer.fault(format_args!("the script is in {0}; read it with --encoding {0}", encoding.name()))
-                    );
-                }
             }
+            // Those that are computed leave out or add other modes than these two.
+            "@@sql_mode" if matches!(value, Literal::Other(_)) => return Ok(()),
             "@@sql_mode" => {
                 let modes = text.to_uppercase();
                 (lexer.has_escapes, self.keeps_zero) =
@@ -150,6 +198,7 @@ impl Session {
                 };
                 return Ok(Some(now.to_string().replace('T', " ").into()));
             }
+            Literal::Joined(_) => return Err(err!(InvalidInput, "the value must be computed")),
             Literal::Other(what) | Literal::Variable(what) => {
                 return Err(err!(
                     InvalidInput,
@@ -167,10 +216,11 @@ impl Session {
             (digits.len() <= 8).then(|| digits.iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte)))
         };
         let decoded = || match written {
+            Written::Bytes | Written::Text(Charset::Raw) => column.charset.unwrap_or(Charset::UTF_8).decode(text),
+            Written::Number => Charset::UTF_8.decode(text),
             Written::Text(charset) => charset
                 .decode(text)
                 .map_err(|error| err!(InvalidInput, "{error}; name the dump's encoding with --encoding")),
-            _ => column.charset.filter(|_| written == Written::Bytes).unwrap_or(Charset::UTF_8).decode(text),
         };
         let number = || String::from_utf8_lossy(text).parse::<u64>().ok();
         let unknown = |what: &str| {
@@ -195,11 +245,11 @@ impl Session {
             Kind::Integer { .. } | Kind::Float | Kind::Double | Kind::Decimal { .. } if written == Written::Bytes => {
                 as_number().map(|number| number.to_string())
             }
-            Kind::Decimal { precision: 39.., scale } => Some(wide_decimal(&decoded()?, *scale)?),
+            Kind::Decimal { precision: 39.., scale } => Some(wide_decimal(&String::from_utf8_lossy(text), *scale)?),
             Kind::Year => number()
                 .filter(|&year| year < 100 && (year > 0 || written != Written::Number && text.len() < 4))
                 .map(|year| (year + if year < 70 { 2000 } else { 1900 }).to_string()),
-            Kind::Time(digits) => Some(time(&decoded()?, *digits)?),
+            Kind::Time(digits) => Some(time(&String::from_utf8_lossy(text), *digits)?),
             Kind::Timestamp(_) => self.zone.and_then(|zone| {
                 let (micros, is_zoned) = parse_timestamp(text)?;
                 let local = DateTime::from_timestamp_micros(micros).filter(|_| !is_zoned)?.naive_utc();
@@ -215,6 +265,7 @@ impl Session {
                     find_label(labels, &text).filter(|_| written != Written::Number).map(|index| labels[index].clone());
                 Some(
                     label
+                        .or_else(|| may_hide(labels).then(|| text.to_string()).filter(|it| !it.is_ascii()))
                         .or_else(|| enum_text(labels, if text.is_empty() { 0 } else { number()? }))
                         .ok_or_else(|| unknown("ENUM"))?,
                 )
@@ -231,7 +282,7 @@ impl Session {
                         .ok_or_else(|| unknown("SET"))?,
                 )
             }
-            Kind::Text(_) | Kind::Json | Kind::Uuid | Kind::Inet4 | Kind::Inet6 => match decoded()? {
+            Kind::Text(_) | Kind::Json => match decoded()? {
                 Cow::Owned(text) => Some(text),
                 Cow::Borrowed(_) => None,
             },
