@@ -116,7 +116,8 @@ impl Session {
                 let token = lexer.peek()?;
                 let is_bare = matches!(token.kind, TokenKind::Word | TokenKind::Name)
                     && name.starts_with("@@")
-                    && !token.is("DEFAULT");
+                    && !token.is("DEFAULT")
+                    && !token.is("CONCAT");
                 let value =
                     if is_bare { Literal::Text(lexer.next()?.text, None) } else { self.resolve(lexer.literal()?) };
                 let is_computed = lexer.skip_item()? && !is_names;
