@@ -4,6 +4,7 @@
 
 pub(crate) mod address;
 mod charset;
+mod fetched;
 mod follow;
 mod live;
 mod ranges;

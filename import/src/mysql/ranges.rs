@@ -2,19 +2,16 @@
 
 use std::sync::{Arc, OnceLock};
 
-use arrow::array::ArrayRef;
 use es2_storage::Refusal;
 use es2_types::Result;
 use mysql::Value;
 use mysql::prelude::Queryable;
 
+use super::fetched::{Fetched, Gatherer};
 use super::live::Pool;
+use super::quoted;
 use super::table::{Column, Kind, Table};
-use super::{quoted, values};
-use crate::block::{Adaptor, BLOCK_BYTES, BLOCK_CELLS, Block, Cells, Chunk, Chunks, Head, Typed, Visit};
-use crate::collect::Collector;
-
-const BLOCK_ROWS: usize = 1024;
+use crate::block::{Adaptor, BLOCK_BYTES, BLOCK_CELLS, BLOCK_ROWS, Block, Cells, Chunk, Chunks, Head, Visit};
 
 pub(super) struct LiveTable {
     pool: Arc<Pool>,
@@ -102,28 +99,33 @@ impl LiveTable {
         }
         query.extend((!key.is_empty() && table.is_transactional()).then(|| format!(" ORDER BY {}", key.join(", "))));
         let most_rows = BLOCK_ROWS.min(BLOCK_CELLS / table.columns.len());
-        let mut fetched = Fetched { columns: vec![Vec::new(); table.columns.len()], table };
         self.pool.with(|connection| {
             let (mut result, mut before) = (connection.exec_iter(&query, parameters)?, 0);
             loop {
-                let (mut rows, mut size_bytes) = (0, 0);
-                fetched.columns.iter_mut().for_each(Vec::clear);
+                let (mut columns, mut rows, mut size_bytes) = (Gatherer::all(table, most_rows), 0, 0);
                 while rows < most_rows
                     && size_bytes < BLOCK_BYTES
                     && let Some(row) = result.next().transpose()?
                 {
-                    for (column, value) in fetched.columns.iter_mut().zip(row.unwrap_raw()) {
-                        size_bytes += if let Some(Value::Bytes(bytes)) = &value { bytes.len() } else { 0 };
-                        column.push(value.unwrap_or(Value::NULL));
+                    for (index, column) in columns.iter_mut().enumerate() {
+                        size_bytes += column.push(rows, row.as_ref(index).unwrap_or(&Value::NULL));
                     }
                     rows += 1;
                 }
                 let is_last = rows < most_rows && size_bytes < BLOCK_BYTES;
                 let lines: Vec<_> = (before + 1..=before + rows as u64).collect();
                 let numbers: Vec<_> = lines.iter().map(|line| (nth as u64) << 40 | line).collect();
-                let (cells, size_bytes) =
-                    (Cells::Typed(&fetched), rows * (self.head.size_bytes / self.rows.max(1)) as usize);
-                match visit(&Block { cells, lines: &lines, numbers: &numbers, malformed: &[], size_bytes }) {
+                let size_bytes = rows * (self.head.size_bytes / self.rows.max(1)) as usize;
+                let fetched = Fetched::new(columns).map_err(Refusal::from);
+                match fetched.and_then(|it| {
+                    visit(&Block {
+                        cells: Cells::Typed(&it),
+                        lines: &lines,
+                        numbers: &numbers,
+                        malformed: &[],
+                        size_bytes,
+                    })
+                }) {
                     // Dropping it would read all the rest, and the connection is not needed again.
                     Err(refusal @ Refusal::Failed(_)) => {
                         std::mem::forget(result);
@@ -149,19 +151,5 @@ impl Adaptor for LiveTable {
         Ok(Box::new(move |_| {
             Ok(ranges.next().map(|nth| Chunk::new(None, move |_, visit| self.read(nth, bounds, visit))))
         }))
-    }
-}
-
-struct Fetched<'a> {
-    columns: Vec<Vec<Value>>,
-    table: &'a Table,
-}
-
-impl Typed for Fetched<'_> {
-    fn column(&self, cell: usize, collector: &mut Collector) -> Result<Option<ArrayRef>> {
-        let column = &self.table.columns[cell];
-        let own = column.own_type();
-        self.columns[cell].iter().for_each(|value| values::collect(value, column, own, collector));
-        Ok(None)
     }
 }

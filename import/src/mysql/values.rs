@@ -1,6 +1,6 @@
 //! MySQL's values, as text or as its binary protocol has them, in es2's types.
 
-use chrono::{Datelike, NaiveDate};
+use chrono::{DateTime, Datelike, NaiveDate, Timelike};
 use es2_types::cell::Cell;
 use es2_types::coerce::{self, is_number};
 use es2_types::time::DAY_MICROS;
@@ -77,6 +77,24 @@ pub(super) fn time_text(is_negative: bool, [hours, minutes, seconds, micros]: [u
     format!("{}{hours:02}:{minutes:02}:{seconds:02}{}", if is_negative { "-" } else { "" }, fraction(micros, digits))
 }
 
+/// The microseconds since 1970 of a date that exists.
+#[inline]
+pub(super) fn micros(value: &MyValue) -> Option<i64> {
+    let &MyValue::Date(year @ 1..=9999, month, day, hour, minute, second, micros) = value else { return None };
+    let days =
+        i64::from(NaiveDate::from_ymd_opt(year.into(), month.into(), day.into())?.num_days_from_ce()) - DAYS_TO_1970;
+    let seconds = (i64::from(hour) * 60 + i64::from(minute)) * 60 + i64::from(second);
+    Some(days * DAY_MICROS + seconds * 1_000_000 + i64::from(micros))
+}
+
+/// The inverse of [`micros`].
+pub(super) fn instant(micros: i64) -> MyValue {
+    let at = DateTime::from_timestamp_micros(micros).unwrap_or_default();
+    let [month, day, hour, minute, second] =
+        [at.month(), at.day(), at.hour(), at.minute(), at.second()].map(|it| it as u8);
+    MyValue::Date(at.year() as u16, month, day, hour, minute, second, at.timestamp_subsec_micros())
+}
+
 /// Takes a value of the binary protocol, whose text is UTF-8.
 #[inline]
 pub(super) fn collect(value: &MyValue, column: &Column, own: Type, collector: &mut Collector) {
@@ -94,15 +112,8 @@ pub(super) fn collect(value: &MyValue, column: &Column, own: Type, collector: &m
         MyValue::Float(number) => collector.push_as(Cell::Float(number.into()), Type::Real),
         MyValue::Double(number) => collector.push_as(Cell::Float(number), Type::Double),
         MyValue::Date(year, month, day, hour, minute, second, micros) => {
-            let date = NaiveDate::from_ymd_opt(year.into(), month.into(), day.into());
-            if let Some(date) = date.filter(|_| (1..=9999).contains(&year) && collector.ty != Type::Text) {
-                let (days, seconds) = (
-                    i64::from(date.num_days_from_ce()) - DAYS_TO_1970,
-                    (i64::from(hour) * 60 + i64::from(minute)) * 60 + i64::from(second),
-                );
-                let count =
-                    if own == Type::Date { days } else { days * DAY_MICROS + seconds * 1_000_000 + i64::from(micros) };
-                return collector.push_as(Cell::Int(count), own);
+            if let Some(count) = self::micros(value).filter(|_| collector.ty != Type::Text) {
+                return collector.push_as(Cell::Int(if own == Type::Date { count / DAY_MICROS } else { count }), own);
             }
             let time = (own != Type::Date)
                 .then(|| format!(" {hour:02}:{minute:02}:{second:02}{}", fraction(micros, digits())));

@@ -159,6 +159,8 @@ fn every_type_is_the_same_from_the_server_and_from_its_dumps() {
         assert!(scratch.lines("a:b`?")[1].starts_with("50|it's|20"));
         refusal(scratch.db.insert("a:b`?", Row::new()), &["\"named\" is unique"]);
     }
+    server.run("CREATE TABLE odd (at datetime(1)); INSERT INTO odd VALUES ('2020-00-00'), ('2020-01-02 03:04:05.6')");
+    assert_eq!(server.copy().lines("odd"), ["2020-00-00 00:00:00.0", "2020-01-02 03:04:05.6"]);
     // A dump has only six digits of a FLOAT, and the server's text has no more.
     server.run("UPDATE `a:b``?` SET r = 1.2345678");
     assert_eq!(server.copy().lines("a:b`?"), ["1|x|NULL|3|1.2345678"]);

@@ -5,14 +5,13 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use chrono::{DateTime, Datelike, Timelike};
 use es2_types::{Error, Result, err, excerpt};
 use mysql::Value;
 use mysql::binlog::jsonb::{self, JsonContainer, JsonDom, JsonNumber, JsonScalar};
 
 use crate::mysql::charset::Charset;
 use crate::mysql::table::{Column, Kind, Table};
-use crate::mysql::values::{enum_text, set_text};
+use crate::mysql::values::{enum_text, instant, set_text};
 
 pub(super) fn damaged() -> Error {
     err!(InvalidInput, "an event is not in a form that es2 knows")
@@ -115,12 +114,7 @@ fn value(input: &mut Bytes<'_>, (ty, [first, second]): Form, column: &Column) ->
         }
         (17, Kind::Timestamp(_)) => match (input.big(4)?, micros(input, first)?) {
             (0, 0) => Value::Date(0, 0, 0, 0, 0, 0, 0),
-            (seconds, micros) => {
-                let at = DateTime::from_timestamp(seconds as i64, 0).ok_or_else(damaged)?;
-                let [month, day, hour, minute, second] =
-                    [at.month(), at.day(), at.hour(), at.minute(), at.second()].map(|it| it as u8);
-                Value::Date(at.year() as u16, month, day, hour, minute, second, micros)
-            }
+            (seconds, micros) => instant(seconds as i64 * 1_000_000 + i64::from(micros)),
         },
         (19, Kind::Time(_)) => {
             // The clock and its fraction are one signed number, stored above an offset.
