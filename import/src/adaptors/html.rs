@@ -33,6 +33,7 @@ const BLOCKS: [&str; 18] = [
 ];
 /// Elements that have no end tag.
 const VOID: [&str; 10] = ["br", "hr", "img", "input", "link", "meta", "col", "wbr", "source", "area"];
+const UNENDED: [&str; 4] = ["p", "li", "dd", "dt"];
 /// Elements that make a table. Whatever is open inside a cell ends with it.
 const FRAME: [&str; 7] = ["table", "thead", "tbody", "tfoot", "tr", "td", "th"];
 
@@ -123,7 +124,13 @@ impl Table {
         let is_heading = self.is_in_head || row.iter().all(|cell| cell.is_heading || cell.text.is_empty());
         let is_title = row.len() > 1 && row[1..].iter().all(|cell| cell.is_spanned);
         // Outside <thead>, a header has another row only where a heading is still to be divided.
-        let is_divided = !is_title && is_heading && self.above.iter().any(|cell| cell.is_spanned || cell.more_rows > 0);
+        let is_divided = !is_title
+            && is_heading
+            && self
+                .above
+                .iter()
+                .zip(&row)
+                .any(|(above, cell)| above.more_rows > 0 || above.is_spanned && !cell.text.is_empty());
         if row.iter().all(|cell| cell.text.is_empty()) {
         } else if has_header && self.is_at_top && self.names.is_empty() && is_title {
             self.title_rows += 1;
@@ -221,6 +228,13 @@ impl Page<'_> {
         };
         match &mut self.hidden {
             _ if is_among(&FRAME) => self.hidden = None,
+            // These need no end tag: the next of their kind ends them, and so does their parent's end.
+            Some((own, _))
+                if UNENDED.iter().any(|it| it.as_bytes() == own)
+                    && (is_among(&UNENDED) || start.is_none() && is_among(&["ul", "ol", "dl", "div"])) =>
+            {
+                self.hidden = start.filter(|tag| is_hidden(tag)).map(|_| (name.into(), 1));
+            }
             Some((own, open)) if own == name => *open = if start.is_some() { *open + 1 } else { *open - 1 },
             None if start.is_some_and(is_hidden) && !is_among(&VOID) => self.hidden = Some((name.into(), 1)),
             _ => {}

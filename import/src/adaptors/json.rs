@@ -26,8 +26,9 @@ pub(super) fn open(source: &Source, opening: &Opening<'_>) -> Result<Spooled> {
     let is_named_lines = has_extension(&unpacked(source.name.as_ref()), &["jsonl", "ndjson"]);
     let mut lines = top.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
     let first = lines.next().unwrap_or_default().trim_ascii();
-    let has_lines =
-        is_named_lines && first != b"{" || first.ends_with(b"}") && lines.next().is_some_and(|it| it.starts_with(b"{"));
+    let (is_closed, has_next) = (first.ends_with(b"}"), lines.next().map(|second| second.starts_with(b"{")));
+    let has_lines = is_closed && has_next == Some(true)
+        || is_named_lines && first != b"{" && (is_closed || has_next != Some(false));
     let path: Vec<_> = opening.request.records.iter().flat_map(|path| path.split('.')).collect();
     let new = || {
         let input = BufReader::with_capacity(1 << 16, opening.text(source, Some("utf-8"))?);

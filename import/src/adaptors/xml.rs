@@ -141,22 +141,25 @@ fn below(path: &str, step: &str) -> String {
 struct Rows(NamedRows, HashMap<String, bool>);
 
 impl Rows {
-    /// Where an attribute and an element have the same name, the later kind is numbered in every row.
+    /// Where an attribute and an element have the same name, the later kind says which it is.
     fn set(&mut self, path: &str, is_attribute: bool, text: Option<&str>) -> Result<()> {
         let first = self.1.get(path).copied().unwrap_or_else(|| *self.1.entry(path.into()).or_insert(is_attribute));
-        for nth in if first == is_attribute { 1.. } else { 2.. } {
-            let column = if nth == 1 { self.0.column(path) } else { self.0.column(&format!("{path}_{nth}")) }?;
-            if self.0.set(column, text.map(str::as_bytes))? {
-                break;
-            }
+        let own = if first == is_attribute {
+            path.into()
+        } else {
+            format!("{path}_{}", if is_attribute { "attribute" } else { "element" })
+        };
+        let column = self.0.column(&own)?;
+        match self.0.set(column, text.map(str::as_bytes))? {
+            true => Ok(()),
+            false => Err(invalid(format_args!("two values of a row would go to the column {}", excerpt(&own)))),
         }
-        Ok(())
     }
 }
 
 fn start(rows: &mut Rows, path: String, tag: &BytesStart<'_>) -> Result<Open> {
     let mut open = Open { path, ..Open::default() };
-    // The parser's own search for an attribute that comes twice takes quadratic time, and `set` keeps both.
+    // The parser's own search for an attribute that comes twice takes quadratic time, and `set` finds it too.
     for attribute in tag.attributes().with_checks(false) {
         let attribute = attribute.map_err(invalid)?;
         let name = std::str::from_utf8(attribute.key.into_inner()).map_err(|_| not_utf8())?;

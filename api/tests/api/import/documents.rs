@@ -19,6 +19,7 @@ fn each_shape_of_json_reads_the_same() {
         named("stream", gzip(array.as_bytes())),
         named("in.json", wide),
         named("in.json", lines.replace("{\"id", "{\n\"id")),
+        named("in.jsonl", lines.replace(", \"id", ",\n\"id").replace(", \"zip", ",\n \"zip")),
         named("in.json", format!("{{\"rows\": {array}}}")),
         named("in.txt", format!("{{\"count\": 2, \"a\": {{\"rows\": {array}}}, \"z\": []}}"))
             .format(FileFormat::Json)
@@ -112,7 +113,7 @@ fn markup_never_joins_two_values_or_takes_a_row_for_its_header() {
         "10<sup>6</sup>",
         "<span style='display: none'><span>7</span>3</span>45",
         "<h3>1</h3><h4>2</h4>",
-        "<i hidden>9</i>8",
+        "<i hidden>9</i><p hidden>7<p>8",
     ];
     assert_eq!(
         read(named("a.html", format!("<table><tr><th>a<tr><td>{}</table>", cells.join("<tr><td>")))).1,
@@ -128,7 +129,7 @@ fn markup_never_joins_two_values_or_takes_a_row_for_its_header() {
     ));
     assert_eq!(
         (&*types, lines.join(" ")),
-        ("id BIGINT, id_2 TEXT, d.b TEXT, d TEXT", "1|A|two|Take two pills NULL|B|NULL|NULL".into())
+        ("id BIGINT, id_element TEXT, d.b TEXT, d TEXT", "1|A|two|Take two pills NULL|B|NULL|NULL".into())
     );
 }
 

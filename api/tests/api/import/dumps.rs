@@ -159,6 +159,9 @@ fn what_cannot_be_read_faithfully_is_refused() {
         ("SELECT 5 INTO @x; INSERT INTO t VALUES (1,@x);", &["@x", "computed"]),
         ("CREATE TABLE u (a int) (SELECT id FROM t);", &["SELECT"]),
         ("CREATE TEMPORARY TABLE t (a int);", &["temporary"]),
+        ("DROP TRIGGER IF EXISTS g\nDELETE FROM t;", &["lacks its end"]),
+        ("SET STATEMENT time_zone = '+05:00' FOR INSERT INTO t VALUES (1,'a');", &["time_zone"]),
+        ("SET time_zone = CONCAT('+0', 5, ':00');", &["time zone"]),
         ("ROLLBACK;", &["\"ROLLBACK\""]),
         ("SET standard_conforming_strings = on;", &["PostgreSQL"]),
         (&format!("INSERT INTO t VALUES ({}", "(".repeat(1 << 20)), &["64 levels"]),
@@ -188,4 +191,13 @@ fn one_file_never_drops_the_rows_of_another() {
         script([schema, data].concat()).and_reader("other.sql", file(schema)),
         &["other.sql", "another file's rows"],
     );
+}
+
+#[test]
+fn a_word_of_the_grammar_may_be_a_name() {
+    let text = "CREATE TABLE t (period int); SET @replace = 1, sql_mode = (SELECT CONCAT(@@sql_mode, ',NO_BACKSLASH_ESCAPES'));\
+        CREATE DEFINER = user@localhost TRIGGER g AFTER INSERT ON t FOR EACH ROW BEGIN SET NEW.end = 1; INSERT t VALUES (9); END;\
+        ALTER TABLE t NOWAIT MODIFY period text, ADD IF NOT EXISTS period int, DROP COLUMN IF EXISTS other;\n\
+        DELIMITER //\nDROP PROCEDURE IF EXISTS p; INSERT t VALUES ('c:\\new')//";
+    assert_eq!(read(script(text)).1, ["c:\\new"]);
 }

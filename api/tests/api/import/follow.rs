@@ -61,7 +61,7 @@ fn it_follows_cascades_savepoints_new_files_and_new_tables() {
         "CREATE TABLE d (id int PRIMARY KEY, s varchar(3) NOT NULL, e enum('x')) AS SELECT 1 AS id, 'é' AS s; CREATE TABLE e LIKE d; INSERT INTO e SELECT * FROM d",
         "CREATE INDEX i ON d (s); ALTER TABLE d MODIFY s varchar(300), MODIFY e enum('x','y'); INSERT INTO d (id, e) VALUES (2, 'y'); ANALYZE TABLE d",
         "ALTER DATABASE CHARACTER SET latin1; SET STATEMENT lock_wait_timeout = 5 FOR CREATE TABLE f (s text, UNIQUE u (s)); INSERT f VALUES ('é')",
-        "DROP INDEX u ON f; INSERT f VALUES ('é'); CREATE TABLE g (a int PRIMARY KEY REFERENCES a (id) ON DELETE CASCADE) ENGINE = MyISAM",
+        "ALTER TABLE f WAIT 5 RENAME INDEX u TO v; DROP INDEX v ON f; ALTER TABLE f ADD UNIQUE u (s); DROP INDEX u ON f; INSERT f VALUES ('é'); CREATE TABLE g (a int PRIMARY KEY REFERENCES a (id) ON DELETE CASCADE) ENGINE = MyISAM",
         "INSERT g VALUES (4); DELETE FROM a WHERE id = 4; REPAIR TABLE g",
         "CREATE OR REPLACE DATABASE elsewhere; CREATE TABLE elsewhere.d (x text); INSERT INTO elsewhere.d VALUES ('x'); DROP DATABASE elsewhere; REPLACE d SET id = 2, s = 'z'",
     ] {
@@ -141,4 +141,15 @@ fn it_connects_again_after_its_connection_is_lost() {
     };
     scratch.db.follow(Import::mysql(&server.url), observe).unwrap();
     assert_eq!(scratch.lines("t"), ["1", "2"]);
+}
+
+#[test]
+#[ignore = "needs MariaDB"]
+fn a_transaction_that_outgrows_memory_waits_for_a_larger_budget() {
+    let (mut server, mut scratch) = (Server::new(), super::small());
+    assert_follows(&mut server, &scratch, "CREATE TABLE t (id int PRIMARY KEY)");
+    server.run("INSERT INTO t SELECT seq FROM seq_1_to_60000");
+    refusal(catch_up(&scratch, Import::mysql(&server.url)), &["--memory"]);
+    scratch.reopen();
+    assert_follows(&mut server, &scratch, "DELETE FROM t WHERE id = 1");
 }

@@ -170,6 +170,9 @@ fn rows_are_not_taken_for_a_title() {
 #[test]
 fn a_bank_may_close_each_row_with_a_delimiter_or_repeat_a_name() {
     assert_eq!(read(of("day,sum\nx,1,\ny,2,\n")).1, ["x|1", "y|2"]);
+    for last in ["z,1,500", "z,1,,5"] {
+        refused(of(format!("day,sum\nx,1,\ny,2,\n{last}\n")), &["line 4", "after the last"]);
+    }
     refused(of("sum;unit;rest;unit\n1;a;2;b\n"), &["\"unit_2\"", "--rename"]);
     assert_eq!(
         read(of("sum;unit;rest;unit\n1;a;2;b\n").rename("unit_2", "other")).0,

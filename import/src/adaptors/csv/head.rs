@@ -40,7 +40,14 @@ impl CsvFile {
         let mut file = Self {
             head: Head::new(source.name.clone(), Manner::Delimited, source.size_bytes, Vec::new()),
             source,
-            dialect: Dialect { delimiter: b',', newline, has_quotes, is_padded: false, is_guarded: false },
+            dialect: Dialect {
+                delimiter: b',',
+                newline,
+                has_quotes,
+                is_padded: false,
+                is_guarded: false,
+                is_closed: false,
+            },
             encoding: options.encoding.clone(),
             data_offset: 0,
             data_line: 1,
@@ -151,7 +158,7 @@ impl CsvFile {
             (self.head.columns, self.head.is_positional) = (vec![Offer::untyped(String::new()); cells.len()], true);
             return Ok(());
         }
-        let is_closed = sniff::has_closing_delimiters(&top[self.data_offset..], self.dialect, self.data_line);
+        self.dialect.is_closed = sniff::has_closing_delimiters(&top[self.data_offset..], self.dialect, self.data_line);
         if let Some(second) = sniff::second_header(&top[self.data_offset..], self.dialect, self.data_line) {
             opening.tell(format!("{name}: line {second} was read as a row, though it looks like units or another header; see --skip and --where"));
         }
@@ -183,8 +190,7 @@ impl CsvFile {
             opening
                 .tell(format!("{place} was taken as the header, though it has numbers; use --no-header if it is data"));
         }
-        self.head.columns =
-            names.into_iter().chain(is_closed.then_some("")).map(|name| Offer::untyped(name.into())).collect();
+        self.head.columns = names.into_iter().map(|name| Offer::untyped(name.into())).collect();
         Ok(())
     }
 }

@@ -25,6 +25,8 @@ pub(crate) struct Dialect {
     pub is_padded: bool,
     /// An export has put an apostrophe before what a spreadsheet would take for a formula.
     pub is_guarded: bool,
+    /// A delimiter may follow the last cell of a row.
+    pub is_closed: bool,
 }
 
 impl Dialect {

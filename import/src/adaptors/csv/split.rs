@@ -73,6 +73,9 @@ impl<'a> Splitter<'a> {
         {
             let (line, first, from) = (self.line, self.spans.len(), self.position);
             self.record(width);
+            if self.dialect.is_closed && self.closes(first + width) {
+                self.spans.pop();
+            }
             let cells = &self.spans[first..];
             let is_empty = || cells.iter().all(|span| span.start == span.end && !span.is_quoted);
             if self.unclosed.is_some() {
@@ -116,6 +119,12 @@ impl<'a> Splitter<'a> {
             }
         }
         Ok(None)
+    }
+
+    /// Whether the span at `index` is empty, and ends the record's line.
+    fn closes(&self, index: usize) -> bool {
+        let is_last = |span: &Span| self.bytes.get(span.end as usize) != Some(&self.dialect.delimiter);
+        self.spans.get(index).is_some_and(|span| span.text(self.bytes).is_none() && is_last(span))
     }
 
     fn is_blank(&self, cells: &[Span]) -> bool {

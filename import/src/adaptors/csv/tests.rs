@@ -26,8 +26,14 @@ fn read(text: &[u8], dialect: Dialect, width: usize, chunk_bytes: usize) -> (Rec
     }
 }
 
-const PLAIN: Dialect =
-    Dialect { delimiter: b',', newline: b'\n', has_quotes: true, is_padded: false, is_guarded: false };
+const PLAIN: Dialect = Dialect {
+    delimiter: b',',
+    newline: b'\n',
+    has_quotes: true,
+    is_padded: false,
+    is_guarded: false,
+    is_closed: false,
+};
 
 #[test]
 fn whatever_is_written_reads_back_at_any_chunk_size() {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use es2_access::Database;
 use es2_catalog::Alter;
 use es2_txn::Isolation;
-use es2_types::{Error, ErrorKind, Result, err, excerpt, limits};
+use es2_types::{Error, ErrorKind, Result, err, excerpt};
 
 use super::apply::{self, Applier, Change};
 use super::bookmark::Bookmark;
@@ -20,7 +20,9 @@ use crate::mysql::script::{Catalog, Customs};
 
 /// Transactions that come closer together than this share a commit, up to this size.
 const GROUP_TIME: Duration = Duration::from_millis(10);
-const GROUP_BYTES: usize = 1 << 20;
+const GROUP_BYTES: usize = 4 << 20;
+/// About what a changed row takes until it is committed, besides a few copies of its values.
+const ROW_OVERHEAD_BYTES: usize = 1 << 10;
 /// A position that has only passed other tables' changes is stored this often.
 const IDLE_TIME: Duration = Duration::from_secs(1);
 const RETRY_TIME: Duration = Duration::from_secs(1);
@@ -199,10 +201,6 @@ impl<'a> Follower<'a> {
                         "a change is logged in part; every session needs binlog_row_image = FULL"
                     )));
                 }
-                open.size_bytes += images.len();
-                if open.size_bytes > limits::TRANSACTION_BYTES {
-                    return Err(es2_txn::too_large());
-                }
                 while !input.0.is_empty() {
                     for (rows, unless) in [(&mut change.before, Verb::Insert), (&mut change.after, Verb::Delete)] {
                         rows.extend(
@@ -212,6 +210,13 @@ impl<'a> Follower<'a> {
                                 .map_err(in_table)?,
                         );
                     }
+                }
+                open.size_bytes += 4 * images.len() + ROW_OVERHEAD_BYTES * change.before.len().max(change.after.len());
+                if open.size_bytes > self.db.store.config().work_bytes.saturating_mul(10) {
+                    return Err(err!(
+                        InvalidInput,
+                        "a transaction needs more than three times the memory budget; resume with a larger --memory"
+                    ));
                 }
                 open.changes.push(change);
             }

@@ -57,11 +57,22 @@ pub(super) fn alter(lexer: &mut Lexer<'_>, session: &Session, table: &mut Table)
         let name = lexer.eat_any(&["COLUMN", "IF", "EXISTS"]).and_then(|_| lexer.name())?;
         position(lexer, table, &name)
     };
+    if matches!(&*verb, "DROP" | "MODIFY" | "CHANGE")
+        && !is_constraint
+        && lexer.eat("COLUMN").and_then(|_| lexer.eat_any(&["IF", "EXISTS"]))?
+        && table.position(&String::from_utf8_lossy(&lexer.peek()?.text)).is_none()
+    {
+        return lexer.skip_item().map(drop);
+    }
     match &*verb {
         "ADD" if object == "PARTITION" => {}
-        _ if matches!(&*object, "PARTITION" | "SYSTEM" | "PERIOD") => return Err(refused),
+        _ if object == "PARTITION" => return Err(refused),
         "ADD" => {
-            lexer.eat_any(&["COLUMN", "IF", "NOT", "EXISTS"])?;
+            if lexer.eat("COLUMN").and_then(|_| lexer.eat_any(&["IF", "NOT", "EXISTS"]))?
+                && table.position(&String::from_utf8_lossy(&lexer.peek()?.text)).is_some()
+            {
+                return lexer.skip_item().map(drop);
+            }
             let has_bracket = lexer.eat_symbol(b'(')?;
             let mut item = |lexer: &mut Lexer<'_>| definition::item(lexer, session, table);
             if has_bracket { lexer.list(item).map(drop) } else { item(lexer) }?;
@@ -92,7 +103,15 @@ pub(super) fn alter(lexer: &mut Lexer<'_>, session: &Session, table: &mut Table)
             let index = column(lexer, table)?;
             rename_column(table, index, &lexer.eat("TO").and_then(|_| lexer.name())?);
         }
-        "RENAME" | "ALTER" if is_constraint => {}
+        "RENAME" if is_constraint => {
+            let (from, to) = (lexer.next().and_then(|_| lexer.name())?, lexer.eat("TO").and_then(|_| lexer.name())?);
+            table
+                .indexes
+                .iter_mut()
+                .filter(|it| it.name.eq_ignore_ascii_case(&from))
+                .for_each(|it| it.name.clone_from(&to));
+        }
+        "ALTER" if is_constraint => {}
         "RENAME" => {
             let (database, name) = lexer.eat_any(&["TO", "AS"]).and_then(|_| lexer.table_name())?;
             (table.database, table.name) = (database.or(table.database.take()), name);

@@ -93,12 +93,15 @@ impl Catalog {
         let object = loop {
             let token = if verb == "TRUNCATE" { break "TABLE".into() } else { lexer.next()? };
             match token.word() {
+                // The definer may be called anything.
+                _ if token.kind == Kind::Symbol(b'=') => _ = lexer.next()?,
                 word if word == "TABLES" => break "TABLE".into(),
                 word if OBJECTS.contains(&&*word) || token.kind == Kind::End || words.len() > 16 => break word,
                 word => words.push(word),
             }
         };
-        lexer.is_simple &= !matches!(&*object, "TRIGGER" | "PROCEDURE" | "FUNCTION" | "EVENT" | "PACKAGE");
+        lexer.is_simple &=
+            verb == "DROP" || !matches!(&*object, "TRIGGER" | "PROCEDURE" | "FUNCTION" | "EVENT" | "PACKAGE");
         let has = |word: &str| words.iter().any(|own| own == word);
         let is_conditional = lexer.eat_any(&["IF", "NOT", "EXISTS"])?;
         let mut effects = Vec::new();
@@ -170,6 +173,9 @@ impl Catalog {
                         .extend((!is_idle).then(|| Effect::Skipped(format!("{verb} {object} of {}", excerpt(&name)))));
                     return self.targets(lexer, wanted, effects).map(Some);
                 };
+                if lexer.eat("NOWAIT").and_then(|_| lexer.eat("WAIT"))? {
+                    lexer.next()?;
+                }
                 let table = &mut self.tables[found];
                 effects.push(Effect::Altered(table.clone()));
                 match index {
@@ -265,6 +271,7 @@ fn skip_body(lexer: &mut Lexer<'_>) -> Result<()> {
             _ if token.kind == Kind::End => {
                 lexer.finish().and_then(|()| lexer.peek().map(drop)).map(|()| lexer.first_line = first_line)?
             }
+            _ if token.kind == Kind::Symbol(b'.') => _ = lexer.next()?,
             "BEGIN" | "CASE" => depth += 1,
             "END" if !lexer.eat_any(&["IF", "LOOP", "WHILE", "REPEAT", "FOR"])? => {
                 depth = lexer.eat("CASE").map(|_| depth.saturating_sub(1))?

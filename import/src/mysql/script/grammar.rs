@@ -132,7 +132,17 @@ impl Lexer<'_> {
         if !first.is("SET") || !self.eat("STATEMENT")? {
             return Ok(first);
         }
-        while !self.eat("FOR")? && self.next()?.kind != Kind::End {}
+        while !self.eat("FOR")?
+            && let token = self.next()?
+            && token.kind != Kind::End
+        {
+            if token.is("time_zone") || token.is("sql_mode") {
+                return Err(self.fault(format_args!(
+                    "SET STATEMENT cannot set {}; use a SET before the statement",
+                    token.shown()
+                )));
+            }
+        }
         self.next()
     }
 
@@ -246,7 +256,7 @@ impl Lexer<'_> {
     /// The items up to a closing bracket.
     fn enclosed(&mut self, depth: usize) -> Result<Vec<Literal>> {
         self.list(|lexer| {
-            let mut literal = lexer.nested_literal(depth + 1)?;
+            let mut literal = lexer.eat("SELECT").and_then(|_| lexer.nested_literal(depth + 1))?;
             if lexer.eat("USING")? {
                 literal = match (literal, Charset::named(&lexer.name()?)) {
                     (Literal::Bytes(bytes), charset) => Literal::Text(bytes, Some(charset)),

@@ -29,8 +29,8 @@ pub(in crate::mysql) struct Lexer<'a> {
     pub(super) is_simple: bool,
     /// Names of tables are in small letters, however they are written.
     pub(super) folds_names: bool,
-    /// The latest word was OR, as before REPLACE.
-    follows_or: bool,
+    /// The latest token was one after which a verb is none, such as the ON of ON DELETE.
+    is_led: bool,
     pub has_escapes: bool,
     pub charset: Charset,
     /// A comment has said that a dump begins, and none that it is complete.
@@ -58,7 +58,7 @@ impl<'a> Lexer<'a> {
             is_between_statements: true,
             is_simple: false,
             folds_names: false,
-            follows_or: false,
+            is_led: false,
             has_escapes: true,
             charset: Charset::UTF_8,
             lacks_trailer: false,
@@ -258,9 +258,10 @@ impl<'a> Lexer<'a> {
 
     fn word(&mut self) -> Result<Token> {
         let token = self.bare()?;
-        let is_verb =
-            token.is("INSERT") || !std::mem::replace(&mut self.follows_or, token.is("OR")) && token.is("REPLACE");
-        // Both are functions too.
+        let is_any = |words: [&str; 4]| words.iter().any(|word| token.is(word));
+        let is_led = std::mem::replace(&mut self.is_led, is_any(["OR", "ON", "FOR", "KEY"]));
+        let is_verb = !is_led && is_any(["INSERT", "REPLACE", "UPDATE", "DELETE"]);
+        // The first two are functions too.
         if self.is_simple && is_verb && !self.ahead(64)?.trim_ascii_start().starts_with(b"(") {
             return Err(self.fault(format_args!(
                 "the statement that begins on line {} lacks its end before {}",
@@ -294,6 +295,7 @@ impl<'a> Lexer<'a> {
             [symbol, ..] => (Kind::Symbol(symbol), 1),
         };
         self.position += length;
+        self.is_led = matches!(kind, Kind::Symbol(b'@' | b'.'));
         Ok(Token { kind, text: Vec::new() })
     }
 

@@ -67,6 +67,7 @@ impl Session {
             Literal::Variable(name) => match self.variables.get(&name) {
                 Some(value) => value.clone(),
                 None if name == "@@sql_mode" => Literal::Text(Vec::new(), None),
+                None if name.starts_with("@@") && name.ends_with("time_zone") => Literal::Text(b"SYSTEM".into(), None),
                 None if name.starts_with("@@") => Literal::Other(excerpt(&name)),
                 None => Literal::Null,
             },
@@ -142,6 +143,9 @@ impl Session {
                 let modes = text.to_uppercase();
                 (lexer.has_escapes, self.keeps_zero) =
                     (!modes.contains("NO_BACKSLASH_ESCAPES"), modes.contains("NO_AUTO_VALUE_ON_ZERO"));
+            }
+            "@@time_zone" if matches!(value, Literal::Other(_)) => {
+                return Err(lexer.fault("the time zone must be a constant"));
             }
             "@@time_zone" => {
                 self.has_named_zone = !text.is_empty() && !text.eq_ignore_ascii_case("SYSTEM");
