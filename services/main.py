@@ -7,15 +7,21 @@ from pathlib import Path
 
 from hdfs import DATANODES, Hdfs
 from mariadb import MariaDb
+from postgres import Postgres
 from s3 import S3
 
-USAGE = "usage: ./dev start|stop hdfs|s3|mariadb | kill namenode|datanode1..3 | hdfs fsck|dfs ARGUMENT..."
+USAGE = "usage: ./dev start|stop hdfs|s3|mariadb|postgres | kill namenode|datanode1..3 | hdfs fsck|dfs ARGUMENT..."
 
 
 def main(arguments: list[str]) -> int:
     root = Path(os.environ["ES2_SERVICES"]).resolve()
     hdfs = Hdfs(root / "hdfs", Path(os.environ["ES2_DOWNLOADS"]).resolve())
-    services: dict[str, Hdfs | S3 | MariaDb] = {"hdfs": hdfs, "s3": S3(root / "s3"), "mariadb": MariaDb(root / "mariadb")}
+    services: dict[str, Hdfs | S3 | MariaDb | Postgres] = {
+        "hdfs": hdfs,
+        "s3": S3(root / "s3"),
+        "mariadb": MariaDb(root / "mariadb"),
+        "postgres": Postgres(root / "postgres"),
+    }
     match arguments:
         case ["start", name] if name in services:
             services[name].start()

@@ -39,7 +39,18 @@ class MariaDb:
         self.run(*certify, "-subj", "/CN=es2 tests", "-keyout", "ca.key", "-out", "ca.pem")
         self.run(
             *certify,
-            *["-subj", "/CN=server", "-CA", "ca.pem", "-CAkey", "ca.key", "-keyout", "server.key", "-out", "server.pem"],
+            *[
+                "-subj",
+                "/CN=server",
+                "-CA",
+                "ca.pem",
+                "-CAkey",
+                "ca.key",
+                "-keyout",
+                "server.key",
+                "-out",
+                "server.pem",
+            ],
             *["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=critical,CA:FALSE"],
         )
         password = secrets.token_hex(12)

@@ -2,9 +2,10 @@ use std::sync::Arc;
 
 use es2_catalog::{Alter, TableDef};
 use es2_storage::{Config, Environment, Mode, Removal, Snapshot, Store, TableChange};
-use es2_txn::{Action, Interactive, Isolation, Leader, Ltm, OneShot, Outcome, Planner, Vote};
+use es2_txn::{Action, Interactive, Isolation, Ltm, OneShot, Outcome, Planner};
 use es2_types::expr::Predicate;
-use es2_types::{ErrorKind, Result, Schema};
+use es2_types::{Error, ErrorKind, Result, Schema, err, excerpt};
+use es2_views::{Keeper, Views};
 
 use crate::Optimizer;
 
@@ -13,8 +14,10 @@ const OPTIMISTIC_ATTEMPTS: usize = 3;
 
 /// One open database: its storage and its LTM. Dropping it closes it.
 pub struct Database {
-    /// Declared first, so that it finishes its commits before the store closes.
-    pub ltm: Ltm,
+    /// Declared first, so that its last refreshes come before the LTM closes.
+    pub views: Views,
+    /// It finishes its commits before the store closes.
+    pub ltm: Arc<Ltm>,
     /// Its storage.
     pub store: Arc<Store>,
     pub(crate) optimizer: Arc<Optimizer>,
@@ -27,8 +30,10 @@ impl Database {
         let store = Arc::new(Store::open(env, config, &es2_index::Builder, mode)?);
         let optimizer = Arc::<Optimizer>::default();
         let for_planner = optimizer.clone();
-        let planner = Arc::new(move |view, spec| for_planner.open(view, spec));
-        Ok(Self { ltm: Ltm::start(store.clone())?, store, optimizer, planner })
+        let planner: Planner = Arc::new(move |view, spec| for_planner.open(view, spec));
+        let keeper = Arc::new(Keeper::new(store.clone(), planner.clone()));
+        let ltm = Arc::new(Ltm::start(store.clone(), keeper.clone())?);
+        Ok(Self { views: Views::start(ltm.clone(), keeper)?, ltm, store, optimizer, planner })
     }
 
     /// Begins a transaction on the latest snapshot.
@@ -38,6 +43,7 @@ impl Database {
 
     /// Closes it now, whoever else still holds it.
     pub fn close(&self) -> Result<()> {
+        self.views.close();
         self.ltm.close();
         self.store.close()
     }
@@ -46,7 +52,7 @@ impl Database {
     pub fn create_table(&self, name: &str, schema: &Schema) -> Result<Arc<TableDef>> {
         let def = self.store.define(name, schema)?;
         let change = TableChange::new(def.clone(), true, Vec::new(), Removal::Nothing);
-        self.store.apply(vec![change], &self.ltm).map_err(|refusal| refusal.into_corruption(&def))?;
+        self.store.apply(vec![change], &*self.ltm).map_err(|refusal| refusal.into_corruption(&def))?;
         Ok(def)
     }
 
@@ -63,7 +69,7 @@ impl Database {
 
     /// Changes a table's definition.
     pub fn alter_table(&self, name: &str, alter: &Alter) -> Result<()> {
-        self.on_table(name, |def| self.store.alter(def, alter, &self.ltm))
+        self.on_table(name, |def| self.store.alter(def, alter, &*self.ltm))
     }
 
     /// Deletes all a table's rows, and returns how many there were.
@@ -73,32 +79,47 @@ impl Database {
 
     /// Drops a table.
     pub fn drop_table(&self, name: &str) -> Result<()> {
-        self.on_table(name, |def| self.store.drop_tables(std::slice::from_ref(def), &self.ltm))
+        self.on_table(name, |def| self.drop_all(std::slice::from_ref(def), false))
+    }
+
+    /// Drops a view.
+    pub fn drop_view(&self, name: &str) -> Result<()> {
+        self.on_table(name, |def| self.drop_all(std::slice::from_ref(def), true))
+    }
+
+    /// Drops views, or else tables, as one.
+    pub fn drop_all(&self, defs: &[Arc<TableDef>], are_views: bool) -> Result<()> {
+        check_kind(defs, are_views).and_then(|()| self.views.drop_with_indexes(defs))
+    }
+
+    /// Drops tables together with their views.
+    pub fn drop_with_views(&self, defs: &[Arc<TableDef>]) -> Result<()> {
+        check_kind(defs, false)?;
+        let snapshot = self.store.snapshot()?;
+        let views = snapshot.views().filter(|(_, view)| defs.iter().any(|def| view.tables.contains(&def.id)));
+        self.views.drop_with_indexes(&views.map(|(def, _)| def).chain(defs).cloned().collect::<Vec<_>>())
+    }
+
+    /// Reads and verifies every file, recomputes every view, and returns what is wrong.
+    pub fn check(&self) -> Result<Vec<Error>> {
+        let problems = self.store.check()?;
+        if problems.is_empty() { self.views.check() } else { Ok(problems) }
     }
 
     fn remove(&self, def: &Arc<TableDef>, removal: Removal) -> Result<u64> {
         let change = TableChange::new(def.clone(), false, Vec::new(), removal);
-        Ok(self.store.apply(vec![change], &self.ltm).map_err(|refusal| refusal.into_corruption(def))?.iter().sum())
+        Ok(self.store.apply(vec![change], &*self.ltm).map_err(|refusal| refusal.into_corruption(def))?.iter().sum())
     }
 
     /// Runs a one-shot, and waits for it.
-    pub fn commit(&self, mut commit: OneShot) -> Result<Outcome> {
-        if commit.is_read_only() {
-            return commit.read(&self.store.snapshot()?);
-        }
-        loop {
-            commit.warm_up(&self.store.snapshot()?)?;
-            match crate::block_on(self.ltm.submit(commit, Leader::Caller)?.vote())? {
-                Vote::Committed(outcome) => return Ok(outcome),
-                Vote::Restart(again) => commit = again,
-            }
-        }
+    pub fn commit(&self, commit: OneShot) -> Result<Outcome> {
+        self.ltm.commit(commit)
     }
 
     /// Deletes the rows that meet a condition, however many, as one transaction. It fails with a conflict only if
     /// the table has been altered since `def`.
     pub fn delete_where(&self, def: &Arc<TableDef>, predicate: Predicate) -> Result<u64> {
-        self.store.check_writable()?;
+        self.store.check_writable().and_then(|()| def.check_writable())?;
         // In a write cache, a key takes some thirty times its own size.
         let most_bytes = self.store.config().write_cache_bytes / 256;
         for _ in 0..OPTIMISTIC_ATTEMPTS {
@@ -113,4 +134,10 @@ impl Database {
         }
         self.remove(def, Removal::Where(predicate))
     }
+}
+
+fn check_kind(defs: &[Arc<TableDef>], are_views: bool) -> Result<()> {
+    let Some(def) = defs.iter().find(|def| def.view.is_some() != are_views) else { return Ok(()) };
+    let (kind, statement) = if are_views { ("table", "TABLE") } else { ("view", "MATERIALIZED VIEW") };
+    Err(err!(InvalidInput, "{} is a {kind}; drop it as one, with DROP {statement}", excerpt(&def.name)))
 }

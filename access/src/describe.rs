@@ -7,6 +7,8 @@ use es2_catalog::ColumnStatistics;
 use es2_storage::{ScanSpec, Snapshot, TableState};
 use es2_types::{Result, Schema, Value, key};
 
+use es2_views::ViewInfo;
+
 use crate::Database;
 
 /// A database at one moment.
@@ -27,7 +29,7 @@ pub struct Description {
     pub checkpoint_interval: Duration,
     /// The store holds every commit up to this time. `None` before the first checkpoint.
     pub checkpointed: Option<SystemTime>,
-    /// The tables, oldest first.
+    /// The tables and views, oldest first.
     pub tables: Vec<TableInfo>,
     /// The scans and transactions that are open, oldest first. A process that only reads also sees those of the
     /// writer, once they are a second or two old.
@@ -68,6 +70,8 @@ pub struct TableInfo {
     pub gets: u64,
     /// The same for reads of all rows or by a condition, on any path.
     pub scans: u64,
+    /// Its query and its age, if it is a view.
+    pub view: Option<ViewInfo>,
 }
 
 /// An index's statistics.
@@ -136,7 +140,10 @@ impl Database {
             store: self.store.store_url().map(Into::into),
             checkpoint_interval: Duration::from_millis(settings.checkpoint_interval_ms),
             checkpointed: snapshot.checkpointed().map(|time| time.to_system()),
-            tables: tables.into_iter().map(|table| describe_table(&snapshot, table)).collect::<Result<_>>()?,
+            tables: tables
+                .into_iter()
+                .map(|table| describe_table(&snapshot, table, self.views.describe(&table.def, &snapshot)?))
+                .collect::<Result<_>>()?,
             snapshots: open
                 .into_iter()
                 .map(|it| SnapshotInfo { table: it.table, opened: it.opened.to_system() })
@@ -146,7 +153,7 @@ impl Database {
     }
 }
 
-fn describe_table(snapshot: &Snapshot, table: &TableState) -> Result<TableInfo> {
+fn describe_table(snapshot: &Snapshot, table: &TableState, view: Option<ViewInfo>) -> Result<TableInfo> {
     let (def, summary) = (&table.def, table.summary());
     let rows = snapshot.view(def.id)?.scan(ScanSpec::default())?.count_by_partition()?;
     let family = |table: &TableState| table.def.partitioner.as_ref().map(|partitioner| partitioner.family);
@@ -190,5 +197,6 @@ fn describe_table(snapshot: &Snapshot, table: &TableState) -> Result<TableInfo> 
             .collect(),
         gets: table.reads.gets.load(Ordering::Relaxed),
         scans: table.reads.scans.load(Ordering::Relaxed),
+        view,
     })
 }

@@ -23,6 +23,9 @@ fn typed(def: &TableDef, column: usize, value: Value) -> Result<Value> {
 pub fn key(def: &TableDef, key: Key) -> Result<KeyBytes> {
     let names = def.schema.key_columns();
     if names.is_empty() {
+        if let Some(only) = es2_views::only_key(def).filter(|_| key.values().is_empty()) {
+            return Ok(only);
+        }
         return Err(def.locate(err!(InvalidInput, "it has no key, so name its rows by a condition")));
     }
     if key.values().len() != names.len() {
@@ -54,6 +57,7 @@ impl NewRow {
     /// Fills in defaults and a generated key, converts the values, and checks the constraints.
     pub fn new(table: &TableState, row: Row) -> Result<Self> {
         let (def, (names, given)) = (&*table.def, row::into_parts(row));
+        def.check_writable()?;
         let mut values = vec![None; def.types.len()];
         for (index, (name, value)) in names.iter().zip(given).enumerate() {
             let column = if def.names.get(index) == Some(name) { index } else { def.column(name)? };

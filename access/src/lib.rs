@@ -14,12 +14,7 @@ pub use batch::{Batch, BatchOutcome, BoundBatch};
 pub use database::Database;
 pub use describe::{ColumnInfo, Description, IndexInfo, PartitionInfo, SnapshotInfo, TableInfo};
 pub use encode::Projection;
+pub use es2_txn::block_on;
 pub use optimizer::{AccessPath, Candidate, Explanation, Optimizer};
 pub use scan::{BoundScan, OrderRequest, Scan, ScanRequest};
 pub use translate::Pairing;
-
-/// Waits for a future that needs no runtime.
-pub fn block_on<T>(future: impl Future<Output = T>) -> T {
-    // Inside a tokio task, a channel would otherwise wait for the task to yield, which it cannot.
-    pollster::block_on(tokio::task::coop::unconstrained(future))
-}

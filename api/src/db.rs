@@ -98,7 +98,7 @@ impl Db {
         self.work(move |database| database.truncate_table(&table)).await
     }
 
-    /// Drops a table, and its past with it. Scans and transactions that are open can still read it.
+    /// Drops a table that no view uses, and its past with it. Scans and transactions that are open can still read it.
     pub async fn drop_table(&self, table: &str) -> Result<()> {
         let table = table.to_owned();
         self.work(move |database| database.drop_table(&table)).await
@@ -187,9 +187,9 @@ impl Db {
         self.work(|database| database.store.discard_history()).await
     }
 
-    /// Reads and verifies every file, and returns what is wrong: nothing, if the database is sound.
+    /// Reads and verifies every file, recomputes every view, and returns what is wrong: nothing, if the database is sound.
     pub async fn check(&self) -> Result<Vec<Error>> {
-        self.work(|database| database.store.check()).await
+        self.work(|database| database.check()).await
     }
 
     /// Closes the database for all its clones, and ends open scans and transactions. It is closed even if this fails,

@@ -44,6 +44,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod transaction;
+mod view;
 
 pub use arrow;
 pub use db::Db;
@@ -62,6 +63,7 @@ pub use es2_types::{
     Column, Decimal, Error, ErrorKind, Expr, ForeignKey, Index, IndexKind, Key, Partitioning, Result, Row, Schema,
     Selector, Type, Value, col, lit,
 };
+pub use es2_views::ViewInfo;
 pub use export::Export;
 pub use import::Import;
 pub use options::Options;
@@ -70,6 +72,7 @@ pub use scan::{Scan, ScanBuilder};
 pub use sql::{Answer, Session, Statement};
 pub use table::Table;
 pub use transaction::Transaction;
+pub use view::View;
 
 /// The column list that stands for all columns: the empty one.
 pub const ALL: [&str; 0] = [];

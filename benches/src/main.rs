@@ -13,6 +13,7 @@ mod peers;
 mod rows;
 mod sql;
 mod tpch;
+mod views;
 
 use std::path::PathBuf;
 
@@ -43,6 +44,7 @@ enum Benchmark {
     Overlay,
     Tpch,
     Prepared,
+    Views,
 }
 
 /// Measures es2 beside its peers.
@@ -65,6 +67,9 @@ struct Setup {
     /// The URL of an empty MariaDB database, with its password
     #[arg(long)]
     mysql: Option<String>,
+    /// The URL of an empty PostgreSQL database, with its password
+    #[arg(long)]
+    postgres: Option<String>,
     /// An earlier release build of the command, to compare the import of CSV with
     #[arg(long)]
     earlier: Option<PathBuf>,
@@ -104,6 +109,7 @@ fn main() -> Result<()> {
             Benchmark::Overlay => overlay::hops(),
             Benchmark::Tpch => sql::tpch(&setup),
             Benchmark::Prepared => rows::prepared(&setup),
+            Benchmark::Views => views::run(&setup),
         }?;
     }
     Ok(())

@@ -184,6 +184,11 @@ impl Alter {
 
 /// The definition that follows `def`.
 pub fn altered(def: &TableDef, alter: &Alter, surroundings: &dyn Surroundings) -> Result<TableDef> {
+    let suits_a_view =
+        |step: &Step| matches!(step, Step::AddIndex(_) | Step::DropIndex(_) | Step::Rename(_) | Step::RenameColumn(..));
+    if def.view.is_some() && !alter.steps.iter().all(suits_a_view) {
+        return Err(def.locate(err!(InvalidInput, "only its names and its indexes can change")));
+    }
     let next = alter.steps.iter().try_fold(def.clone(), |def, step| step.apply(def, surroundings));
     let mut next = next.map_err(|error| def.locate(error))?;
     let is_layout = |step: &Step| {

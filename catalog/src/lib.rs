@@ -11,6 +11,7 @@ mod statistics;
 mod stored;
 mod summary;
 mod table;
+mod view;
 mod widening;
 
 pub use alter::{Alter, altered};
@@ -21,4 +22,5 @@ pub use partitions::{Partitioner, Place};
 pub use statistics::ColumnStatistics;
 pub use summary::{Sketch, Summary};
 pub use table::{Surroundings, TableDef, TableId};
+pub use view::{JoinPath, Tree, ViewDef};
 pub use widening::{keeps_cells, widen_cell};

@@ -1,11 +1,13 @@
 //! A definition as the manifest has it. It is also the form in which one is altered.
 
+use std::sync::Arc;
+
 use es2_types::coerce::coerce;
 use es2_types::{Error, ForeignKey, Index, Result, Schema, Value};
 use serde::{Deserialize, Serialize};
 
 use crate::partitions::Rule;
-use crate::{IndexId, Partitioner, TableDef, TableId};
+use crate::{IndexId, Partitioner, TableDef, TableId, ViewDef};
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -31,6 +33,10 @@ pub(crate) struct StoredTable {
     pub foreign_keys: Vec<StoredForeignKey>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub replicated: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    view: Option<Arc<ViewDef>>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    part: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -140,6 +146,8 @@ impl From<TableDef> for StoredTable {
             indexes: indexes.collect(),
             foreign_keys: def.schema.foreign_keys().iter().map(Into::into).collect(),
             replicated: def.schema.is_replicated(),
+            view: def.view,
+            part: def.is_part,
             id: def.id,
             version: def.version,
             revision: def.revision,
@@ -173,13 +181,13 @@ impl TryFrom<StoredTable> for TableDef {
             schema = if *default_now { schema.default_now(name) } else { schema };
         }
         let field_ids = stored.columns.iter().map(|column| column.id).collect();
-        let mut def = Self::build(stored.id, &stored.name, &schema, field_ids)?;
+        let mut def = Self::build(stored.id, &stored.name, &schema, field_ids, stored.view)?;
         for (index, column) in stored.columns.iter().enumerate() {
             if let Some(Initial { value }) = &column.initial {
                 def.initial[index] = coerce(value.as_ref().into(), def.types[index])?;
             }
         }
-        (def.version, def.revision) = (stored.version, stored.revision);
+        (def.version, def.revision, def.is_part) = (stored.version, stored.revision, stored.part);
         def.last_field_id = def.last_field_id.max(stored.last_column_id);
         if let Some(StoredPartitioning { columns, family, by }) = stored.partitioning {
             let rule = match by {

@@ -16,11 +16,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::partitions::Rule;
 use crate::stored::StoredTable;
-use crate::{Groups, IndexDef, IndexId, Partitioner};
+use crate::{Groups, IndexDef, IndexId, Partitioner, ViewDef};
 
 const HIDDEN_KEY: &str = "__es2_row_id";
 /// Users' columns count up from 1, so hidden ones take the far end.
 const HIDDEN_KEY_ID: u32 = 2_000_000_000;
+const FIRST_TOTAL_ID: u32 = HIDDEN_KEY_ID + 1000;
 
 /// What a definition needs of the database around it.
 pub trait Surroundings {
@@ -36,7 +37,8 @@ pub struct TableId(pub u64);
 
 /// A table's definition.
 ///
-/// Its stored columns are those of its schema and then, if that has no key, the hidden key.
+/// Its stored columns are those of its schema and then, if that has no key, the hidden key. In a view they are
+/// followed instead by the groups and totals that it needs and does not show.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(try_from = "StoredTable", into = "StoredTable")]
 pub struct TableDef {
@@ -75,19 +77,29 @@ pub struct TableDef {
     /// Each stored column's identity, which outlasts its name and its type.
     pub field_ids: Vec<u32>,
     pub(crate) last_field_id: u32,
+    /// What its rows follow from, if it is a view.
+    pub view: Option<Arc<ViewDef>>,
+    /// It belongs to a view, and has no name of its own.
+    pub is_part: bool,
 }
 
 impl TableDef {
     /// Checks a schema and defines a table from it.
     pub fn new(name: &str, schema: &Schema, surroundings: &dyn Surroundings) -> Result<Self> {
         let (id, field_ids) = (TableId(surroundings.new_id()), (1..).take(schema.columns().len()).collect());
-        let mut def = Self::build(id, name, schema, field_ids)?;
+        let mut def = Self::build(id, name, schema, field_ids, None)?;
         schema.indexes().iter().try_for_each(|index| def.add_index(IndexId(surroundings.new_id()), index))?;
         def.partition(schema.partitioning(), surroundings).map(|()| def)
     }
 
     /// The first version of a table, as one partition and with no index.
-    pub(crate) fn build(id: TableId, name: &str, given: &Schema, mut field_ids: Vec<u32>) -> Result<Self> {
+    pub(crate) fn build(
+        id: TableId,
+        name: &str,
+        given: &Schema,
+        mut field_ids: Vec<u32>,
+        view: Option<Arc<ViewDef>>,
+    ) -> Result<Self> {
         names::validate("table", name)?;
         validate_columns(given)?;
         let known = given.columns().iter().map(|column| column.name());
@@ -100,7 +112,8 @@ impl TableDef {
         let (mut types, mut fields) = (Vec::new(), Vec::new());
         for (index, (column, &field_id)) in given.columns().iter().zip(&field_ids).enumerate() {
             let (name, ty) = (column.name(), column.data_type());
-            let nullable = column.is_nullable() && !key.contains(&index);
+            // NULL is a group like any other.
+            let nullable = column.is_nullable() && (view.is_some() || !key.contains(&index));
             schema = if nullable { schema.column(name, ty) } else { schema.not_null(name, ty) };
             types.push(ty);
             fields.push(field(name, ty, nullable, field_id));
@@ -112,12 +125,27 @@ impl TableDef {
             schema = schema.auto_increment();
         }
         let last_field_id = field_ids.iter().copied().max().unwrap_or(0);
-        if key.is_empty() {
+        if let Some(view) = &view {
+            key.clone_from(&view.key);
+            for (ty, id) in view.hidden.iter().zip(FIRST_TOTAL_ID..) {
+                fields.push(field(
+                    &format!("__es2_total_{}", id - FIRST_TOTAL_ID),
+                    *types.push_mut(ty.parse()?),
+                    true,
+                    id,
+                ));
+                field_ids.push(id);
+            }
+            if view.columns.len() != types.len() || key.is_empty() || key.iter().any(|&column| column >= types.len()) {
+                return Err(err!(InvalidInput, "the view's columns are not those of its query"));
+            }
+        } else if key.is_empty() {
             key.push(types.len());
             types.push(Type::BigInt);
             field_ids.push(HIDDEN_KEY_ID);
             fields.push(field(HIDDEN_KEY, Type::BigInt, false, HIDDEN_KEY_ID));
         }
+
         let mut defaults = vec![Value::Null; types.len()];
         for (name, value) in given.defaults() {
             let index = names::find("column", name, known.clone())?;
@@ -168,6 +196,8 @@ impl TableDef {
             indexes: Vec::new(),
             field_ids,
             last_field_id,
+            view,
+            is_part: false,
         })
     }
 
@@ -274,7 +304,8 @@ impl TableDef {
 
     /// Says in an error that it is about this table.
     pub fn locate(&self, error: Error) -> Error {
-        error.context(format_args!("table {}", excerpt(&self.name)))
+        let kind = if self.view.is_some() || self.is_part { "view" } else { "table" };
+        error.context(format_args!("{kind} {}", excerpt(&self.name)))
     }
 
     /// The encoded keys of a batch of all the stored columns.

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use es2::{Description, Partitioning, TableInfo, Type, Value};
+use es2::{Description, Partitioning, TableInfo, Type, Value, ViewInfo};
 use humantime::{format_duration, format_rfc3339_micros};
 use indicatif::HumanBytes;
 
@@ -43,9 +43,19 @@ pub fn print(description: &Description, format: Option<Format>) -> Outcome {
     Ok(tables.iter().try_for_each(|table| print_table(out, table))?)
 }
 
+fn print_view(out: &mut impl Write, view: &ViewInfo) -> io::Result<()> {
+    writeln!(out, "query: {}", printable(&view.query))?;
+    let when = view.refresh_interval.map_or("at every commit".into(), |it| format!("every {}", format_duration(it)));
+    let lag = view.as_of.map_or("current".into(), |time| format!("as of {}", format_rfc3339_micros(time)));
+    let age = format_duration(Duration::from_millis(view.age.as_millis() as u64));
+    writeln!(out, "refresh: {when}\nage: {age} ({lag})")
+}
+
 fn print_table(out: &mut impl Write, table: &TableInfo) -> io::Result<()> {
     let schema = &table.schema;
-    writeln!(out, "\ntable {}: {}", printable(&table.name), counted(table.rows, "row"))?;
+    let kind = if table.view.is_some() { "view" } else { "table" };
+    writeln!(out, "\n{kind} {}: {}", printable(&table.name), counted(table.rows, "row"))?;
+    table.view.iter().try_for_each(|view| print_view(out, view))?;
     let key =
         if schema.key_columns().is_empty() { "hidden".into() } else { printable(&schema.key_columns().join(", ")) };
     writeln!(out, "key: {key}{}", if schema.is_auto_increment() { " (auto-increment)" } else { "" })?;
@@ -148,6 +158,7 @@ fn print_rows(description: &Description, format: Option<Format>) -> Outcome {
         ("epoch", BigInt),
         ("distinct", BigInt),
         ("indexes", Text),
+        ("age_ms", BigInt),
     ];
     let text = |bound: &Value| Value::from((!bound.is_null()).then(|| bound.to_string()));
     let mut rows = Vec::new();
@@ -171,6 +182,7 @@ fn print_rows(description: &Description, format: Option<Format>) -> Outcome {
                 description.epoch.into(),
                 statistics.distinct.into(),
                 Value::from((!indexes.is_empty()).then(|| indexes.join(", "))),
+                table.view.as_ref().map(|view| view.age.as_millis() as u64).into(),
             ]);
         }
     }

@@ -150,7 +150,7 @@ impl Importer {
         if request.is_dry_run {
             return Ok(ImportReport { tables, notices });
         }
-        let removed = db.store.apply(changes, &db.ltm).map_err(|refusal| {
+        let removed = db.store.apply(changes, &*db.ltm).map_err(|refusal| {
             let table = match refusal {
                 Refusal::Failed(error) => return error,
                 Refusal::Duplicate { table, .. } | Refusal::Exists { table, .. } => table,
@@ -180,6 +180,7 @@ fn layouts<'a>(request: &'a Request, parts: Vec<Part>, snapshot: &Snapshot) -> R
     }
     let layout = |(name, adaptors): (String, _)| {
         let existing = snapshot.table_named(&name).ok().map(|table| table.def.clone());
+        existing.iter().try_for_each(|def| def.check_writable())?;
         Layout::new(request, name, existing, adaptors)
     };
     let layouts = tables.into_iter().map(layout).collect::<Result<Vec<_>>>()?;

@@ -162,6 +162,13 @@ impl Session {
                 self.check_writable()?;
                 write::truncate(truncate, &self.start(prepared, parameters)?)
             }
+            (Kind::Refresh(_), Stage::Open(_)) => {
+                Err(err!(InvalidInput, "REFRESH cannot be rolled back, and so cannot be part of a transaction"))
+            }
+            (Kind::Refresh(view), _) => {
+                self.check_writable()?;
+                schema::refresh(view, &self.start(prepared, parameters)?)
+            }
             (Kind::Define(_), Stage::Open(_)) => Err(err!(
                 InvalidInput,
                 "CREATE, ALTER and DROP cannot be rolled back, and so cannot be part of a transaction"

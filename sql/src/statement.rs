@@ -33,6 +33,7 @@ pub(crate) enum Kind {
     /// Creates, alters or drops.
     Define(Box<Statement>),
     Truncate(ast::Truncate),
+    Refresh(ast::ObjectName),
     Prepare(String, Vec<es2_types::Type>, Arc<Prepared>),
     /// It is about the session, or is not supported.
     Other(Box<Statement>),
@@ -70,6 +71,15 @@ impl Visitor for FindLocks {
 impl Prepared {
     /// Parses a statement. Its names are resolved when it is run.
     pub fn new(text: &str) -> Result<Self> {
+        if let Some(view) = syntax::parse_refresh(text)? {
+            return Ok(Self {
+                text: text.into(),
+                kind: Kind::Refresh(view),
+                parameters: 0,
+                is_deep: false,
+                locks: false,
+            });
+        }
         let syntax::Parsed { statement, parameters, is_deep } = syntax::parse(text)?;
         let locks = statement.visit(&mut FindLocks).is_break();
         let of = |kind| Self { text: text.into(), kind, parameters, is_deep, locks };
@@ -93,7 +103,7 @@ impl Prepared {
     /// Whether it may need a database that is open for writing.
     pub fn may_write(&self) -> bool {
         match &self.kind {
-            Kind::Write(_) | Kind::Define(_) | Kind::Truncate(_) => true,
+            Kind::Write(_) | Kind::Define(_) | Kind::Truncate(_) | Kind::Refresh(_) => true,
             Kind::Prepare(.., inner) => inner.may_write(),
             _ => self.begins(),
         }
@@ -117,7 +127,7 @@ impl Prepared {
 
 impl Kind {
     fn read(query: ast::Query) -> Self {
-        Self::Read(Read { direct: Kept::default(), query: Query::new(query, None) }.into())
+        Self::Read(Read { direct: Kept::default(), query: Query::alone(query) }.into())
     }
 
     fn new(statement: Statement) -> Result<Self> {
@@ -163,6 +173,7 @@ impl Kind {
             )?),
             Statement::CreateTable(_)
             | Statement::CreateIndex(_)
+            | Statement::CreateView(_)
             | Statement::AlterTable(_)
             | Statement::Drop { .. } => Self::Define(statement.into()),
             Statement::Truncate(truncate) => Self::Truncate(truncate),

@@ -52,12 +52,31 @@ pub(crate) fn parse(text: &str) -> Result<Parsed> {
         match ["create", "alter", "drop"].iter().any(|word| word.eq_ignore_ascii_case(first)) {
             true => match parse_as(text, &MySqlDialect {}) {
                 Ok(Parsed { statement: Statement::CreateTable(create), .. }) if create.query.is_some() => Err(error),
+                Ok(Parsed { statement: Statement::CreateView(_), .. }) => Err(error),
                 Err(other) if other.position() <= error.position() => Err(error),
                 outcome => outcome,
             },
             false => Err(error),
         }
     })
+}
+
+/// The view that a statement refreshes, if it is a REFRESH, which the parser lacks.
+pub(crate) fn parse_refresh(text: &str) -> Result<Option<ObjectName>> {
+    const MOST_BYTES: usize = 64 << 10;
+    let may_be = text.len() <= MOST_BYTES && text.as_bytes().windows(7).any(|it| it.eq_ignore_ascii_case(b"refresh"));
+    let (true, dialect) = (may_be, PostgreSqlDialect {}) else { return Ok(None) };
+    let mut parser = Parser::new(&dialect).with_tokens_with_locations(tokens(text, &dialect).unwrap_or_default());
+    if !parser.parse_keyword(Keyword::REFRESH) {
+        return Ok(None);
+    }
+    parser.expect_keywords(&[Keyword::MATERIALIZED, Keyword::VIEW]).map_err(malformed)?;
+    // No refresh holds up a reader.
+    let _ = parser.parse_keyword(Keyword::CONCURRENTLY);
+    let view = parser.parse_object_name(false).map_err(malformed)?;
+    let _ = parser.parse_keywords(&[Keyword::WITH, Keyword::DATA]);
+    while parser.consume_token(&Token::SemiColon) {}
+    parser.expect_token(&Token::EOF).map(|_| Some(view)).map_err(malformed)
 }
 
 fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
@@ -108,8 +127,11 @@ fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
     if is_deep { on_large_stack(work) } else { work() }
 }
 
-/// The parser lacks UPDATE's ORDER BY, and takes RETURNING only before ORDER BY and LIMIT.
+/// The parser lacks a view's WITH DATA and UPDATE's ORDER BY, and takes RETURNING only before ORDER BY and LIMIT.
 fn parse_ending(parser: &mut Parser<'_>, statement: &mut Statement) -> Result<(), ParserError> {
+    if matches!(statement, Statement::CreateView(_)) && parser.parse_keyword(Keyword::WITH) {
+        return parser.expect_keyword_is(Keyword::DATA);
+    }
     let (Statement::Update(Update { order_by, limit, returning, .. })
     | Statement::Delete(Delete { order_by, limit, returning, .. })) = statement
     else {

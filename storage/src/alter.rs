@@ -45,6 +45,7 @@ impl Store {
         self.check_writable()?;
         let next = Arc::new(self.preview(def, alter)?);
         self.inner.state().check_name(&next)?;
+        self.inner.state().views().try_for_each(|(view, _)| view.check_follows(def, &next))?;
         let mut preparation = match def.has_hidden_key() && !next.has_hidden_key() {
             true => Some(Preparation::Key(Rewrite::new(self, &next))),
             false => Backfill::new(def, &next).map(Preparation::Indexes),
@@ -66,11 +67,12 @@ impl Store {
         Ok(())
     }
 
-    /// Drops tables as one, unless a definition has changed since. It reads none of their files.
+    /// Drops tables and views as one, unless a definition has changed since. It reads none of their files.
     pub fn drop_tables(&self, defs: &[Arc<TableDef>], gate: &impl Gate) -> Result<()> {
         self.check_writable()?;
         let ids: Vec<_> = defs.iter().map(|def| def.id).collect();
         gate.holding(&ids, || {
+            let ids = self.inner.state().doomed_with(&ids)?;
             let commit = BulkCommit::begin(&self.inner, Caches::FlushedExcept(&ids))?;
             defs.iter().try_for_each(|def| commit.state().unaltered(def).map(drop))?;
             commit.finish(gate, |state, _| {
@@ -99,6 +101,7 @@ impl Store {
         if preparation.is_none() && Backfill::new(&table.def, &next).is_some() {
             return Err(def.was_altered());
         }
+        state.views().try_for_each(|(view, _)| view.check_follows(&table.def, &next))?;
         state.check_name(&next).and_then(|()| check_constraints(table, &next))?;
         let starts_over = check_new_columns(table, &next)?;
         preparation.iter_mut().try_for_each(|preparation| preparation.catch_up(self, &table.members))?;

@@ -15,7 +15,7 @@ use crate::files::FileId;
 use crate::indexing::{build_indexes, check_unique};
 use crate::members::{Member, NewRuns};
 use crate::scan::SegmentRows;
-use crate::{Gate, ScanSpec, Segment, Store, TableState, Timestamp};
+use crate::{Gate, Preview, ScanSpec, Segment, Store, TableState, Timestamp};
 
 /// Why rows cannot be loaded.
 #[derive(Debug)]
@@ -73,6 +73,8 @@ pub struct TableChange {
     def: Arc<TableDef>,
     is_new: bool,
     added: Vec<Member>,
+    /// Rows whose keys count as added for the removal, and that are not added. Only the upkeep of a view has these.
+    erased: Option<Vec<Arc<Segment>>>,
     removal: Removal,
     last_key: i64,
     /// For each segment looked at so far, the positions that the change hits. Segments never change, so this holds.
@@ -83,7 +85,12 @@ impl TableChange {
     /// Creates the table, if it `is_new`; deletes rows; and adds segments, as [`Store::sort`] gives them.
     pub fn new(def: Arc<TableDef>, is_new: bool, added: Vec<Arc<Segment>>, removal: Removal) -> Self {
         let added = added.into_iter().map(Member::unplaced).collect();
-        Self { def, is_new, added, removal, last_key: 0, hit: HashMap::new() }
+        Self { def, is_new, added, erased: None, removal, last_key: 0, hit: HashMap::new() }
+    }
+
+    /// A change of a view or of one of its parts. [`Removal::SameKeys`] also deletes the rows in `erased`.
+    pub fn derived(def: Arc<TableDef>, added: Vec<Arc<Segment>>, erased: Vec<Arc<Segment>>, removal: Removal) -> Self {
+        Self { erased: Some(erased), ..Self::new(def, false, added, removal) }
     }
 
     /// Has the keys that the table generates from now on lie above `last_key`.
@@ -94,6 +101,9 @@ impl TableChange {
 
     /// Indexes the new segments, and does the reading for the table's present segments, without holding anyone up.
     fn prepare(&mut self, store: &Store) -> Result<()> {
+        if !self.is_new && self.erased.is_none() {
+            self.def.check_writable()?;
+        }
         let context = &store.inner.context;
         let segments = self.added.drain(..).map(|member| member.segment).collect();
         self.added = NewRuns::default().place(context, segments, Default::default());
@@ -115,9 +125,9 @@ impl TableChange {
                 Removal::Where(predicate) => matching(member, predicate)?,
                 Removal::Nothing | Removal::SameKeys => {
                     let existing = member.segment.under(&self.def);
-                    self.added.iter().try_fold(RoaringBitmap::new(), |all, added| {
-                        shared_keys(&existing, &added.segment).map(|it| all | it)
-                    })?
+                    let mut named = self.added.iter().map(|added| &added.segment).chain(self.erased.iter().flatten());
+                    named
+                        .try_fold(RoaringBitmap::new(), |all, named| shared_keys(&existing, named).map(|it| all | it))?
                 }
             };
             self.hit.insert(id, positions);
@@ -200,11 +210,30 @@ impl Store {
         let tables: Vec<_> = changes.iter().map(|change| change.def.id).collect();
         let outcome = gate.holding(&tables, || self.apply_held(changes, gate));
         self.inner.bound_runs();
-        outcome
+        outcome.map(|removed| removed[..tables.len()].to_vec())
+    }
+
+    /// Adds what the changes do to views. Checkpoints and compactions go on while that is worked out.
+    fn add_derived(&self, changes: &mut Vec<TableChange>, gate: &impl Gate) -> Result<(), Refusal> {
+        let read: Vec<_> = self.inner.state().views().flat_map(|(_, view)| view.tables.clone()).collect();
+        if changes.iter().all(|change| !read.contains(&change.def.id)) {
+            return Ok(());
+        }
+        self.checkpoint()?;
+        let mut preview = Preview::new(self.inner.snapshot());
+        for change in changes.iter_mut().filter(|change| read.contains(&change.def.id)) {
+            let doomed = change.doomed(preview.before.state.unaltered(&change.def)?)?;
+            preview.add(change.def.id, &change.added, &doomed)?;
+        }
+        for derived in gate.follow(&preview)? {
+            changes.push_mut(derived).prepare(self)?;
+        }
+        Ok(())
     }
 
     fn apply_held(&self, mut changes: Vec<TableChange>, gate: &impl Gate) -> Result<Vec<u64>, Refusal> {
         gate.validate()?;
+        self.add_derived(&mut changes, gate)?;
         let context = &self.inner.context;
         let has_no_rows = changes.iter().all(|change| change.is_new && change.added.is_empty());
         let commit = BulkCommit::begin(&self.inner, if has_no_rows { Caches::Kept } else { Caches::Flushed })?;

@@ -12,14 +12,16 @@ use crate::checkpoint::flush;
 use crate::publisher::Publisher;
 use crate::state::State;
 use crate::store::Inner;
-use crate::{TableState, Timestamp};
+use crate::{Preview, TableChange, TableState, Timestamp};
 
 /// What a bulk commit needs of whoever orders the others.
 pub trait Gate {
-    /// Runs `work` while no other commit writes to `tables`.
+    /// Runs `work` while no other commit writes to `tables`, or changes one of their views.
     fn holding<T>(&self, tables: &[TableId], work: impl FnOnce() -> T) -> T;
     /// A new timestamp that is later than `floor`.
     fn stamp(&self, floor: Timestamp) -> Timestamp;
+    /// What a commit that changes tables of views must also change. It is asked while the tables are held.
+    fn follow(&self, preview: &Preview) -> Result<Vec<TableChange>>;
     /// Fails if a change of rows must not commit after all. It is asked while the tables are held.
     fn validate(&self) -> Result<()> {
         Ok(())
@@ -99,7 +101,8 @@ impl State {
 
     /// Fails if another table has the name.
     pub(crate) fn check_name(&self, def: &TableDef) -> Result<()> {
-        if self.tables.values().any(|table| table.def.name == def.name && table.def.id != def.id) {
+        let is_rival = |other: &TableDef| other.name == def.name && other.id != def.id && !other.is_part;
+        if !def.is_part && self.tables.values().any(|table| is_rival(&table.def)) {
             return Err(err!(Constraint, "the table {} exists already", excerpt(&def.name)));
         }
         Ok(())

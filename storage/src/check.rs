@@ -19,7 +19,7 @@ impl Store {
         let snapshot = self.snapshot()?;
         // This reads the manifest and the log again, as the next process to open the database would.
         let mut problems: Vec<_> = Follower::default().catch_up(&self.inner.context).err().into_iter().collect();
-        for table in snapshot.tables() {
+        for table in snapshot.state.tables.values() {
             let before = problems.len();
             for member in table.members.iter().chain(&table.history) {
                 let mut digest = None;

@@ -105,7 +105,10 @@ pub(crate) fn flush(
             let Some(row) = &version.row else { continue };
             match of_key.get(nth + 1).map(|&next| versions.all[next as usize].timestamp) {
                 None => current.push(row, version.timestamp, Timestamp::END)?,
-                Some(end) if end > horizon.max(version.timestamp) => history.push(row, version.timestamp, end)?,
+                // No one reads the past of a view's parts.
+                Some(end) if end > horizon.max(version.timestamp) && !def.is_part => {
+                    history.push(row, version.timestamp, end)?
+                }
                 Some(_) => {}
             }
         }

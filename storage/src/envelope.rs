@@ -7,7 +7,7 @@ use es2_types::{Error, Result, err};
 
 /// The version in which a kind of file is written. Every one before it is read too.
 fn format_version(kind: &str) -> u32 {
-    if kind == "manifest" { 2 } else { 1 }
+    if kind == "manifest" { 3 } else { 1 }
 }
 
 fn header(kind: &str, version: u32, body: &[u8]) -> String {

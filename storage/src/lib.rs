@@ -56,6 +56,7 @@ mod state;
 mod statistics;
 mod store;
 mod view;
+mod views;
 mod write_cache;
 
 pub use backup::BackupReport;
@@ -79,4 +80,5 @@ pub use state::{Settings, TableState, TableSummary};
 pub use statistics::Reads;
 pub use store::{Committer, Mode, Store};
 pub use view::{Lookup, Snapshot, TableView};
+pub use views::{CatalogMark, Edit, Preview};
 pub use write_cache::{KeyBytes, Tuple, WriteCache, tuples_to_columns};

@@ -91,18 +91,20 @@ impl Snapshot {
         Ok(Self { timestamp: timestamp.min(self.timestamp), is_past: timestamp < self.timestamp, ..self.clone() })
     }
 
-    /// The tables that existed, oldest first.
+    /// The tables and views that existed, oldest first.
     pub fn tables(&self) -> impl Iterator<Item = &Arc<TableState>> + Clone {
-        self.state.tables.values().filter(|table| table.created <= self.timestamp)
+        self.state.tables.values().filter(|table| table.created <= self.timestamp && table.def.is_visible())
     }
 
     /// The table that a user means by `name`.
     pub fn table_named(&self, name: &str) -> Result<&Arc<TableState>> {
         let names = self.tables().map(|table| table.def.name.as_str());
         let found = names::position(name, names.clone()).and_then(|index| self.tables().nth(index));
-        found.ok_or_else(|| match self.state.tables.values().find(|table| table.def.name == name) {
-            Some(later) => too_early(later),
-            None => names::unknown("table", name, names),
+        found.ok_or_else(|| {
+            match self.state.tables.values().find(|table| table.def.name == name && table.def.is_visible()) {
+                Some(later) => too_early(later),
+                None => names::unknown("table", name, names),
+            }
         })
     }
 

@@ -284,6 +284,11 @@ impl Interactive {
         self.tables.keys().copied().collect()
     }
 
+    /// Whether it has a write to a table.
+    pub fn has_written(&self, table: TableId) -> bool {
+        self.tables.get(&table).is_some_and(|touched| !touched.writes.is_empty())
+    }
+
     /// Fails with a conflict if what it has read is not so at `later`. It is for a transaction whose writes bypass it.
     pub fn validate(&self, later: &Snapshot) -> Result<()> {
         debug_assert!(self.tables.values().all(|touched| touched.keys_read.is_empty() && touched.writes.is_empty()));
@@ -315,6 +320,7 @@ impl Interactive {
 
     /// Applies a writing action to each of some distinct keys, and returns how many rows that changed.
     pub fn write(&mut self, def: &Arc<TableDef>, keys: Vec<KeyBytes>, action: &Action) -> Result<u64> {
+        def.check_writable()?;
         let mut size_bytes = self.size_bytes;
         let (touched, snapshot) = self.touch(def);
         let mut staged = Vec::with_capacity(keys.len());

@@ -21,9 +21,11 @@ mod ltm;
 mod one_shot;
 mod unique;
 mod update;
+mod upkeep;
 mod validation;
 
 pub use interactive::{Interactive, Isolation, Planner};
-pub use ltm::{AsOf, Leader, Ltm, Ticket, Vote};
+pub use ltm::{AsOf, Leader, Ltm, Ticket, Vote, block_on};
 pub use one_shot::{Action, Condition, OneShot, Op, Outcome, check_row, too_large};
 pub use update::Update;
+pub use upkeep::{Basis, Dependents, Stamp, Upkeep};

@@ -10,14 +10,14 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant, SystemTime};
 
 use es2_catalog::TableId;
-use es2_storage::{Committer, Gate, Record, Snapshot, Store, Timestamp, Write};
+use es2_storage::{Committer, Gate, Preview, Record, Snapshot, Store, TableChange, Timestamp, Write};
 use es2_types::{Error, Result, err};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
 use crate::authority::TimestampAuthority;
 use crate::one_shot::Pending;
-use crate::{OneShot, Outcome};
+use crate::{Basis, OneShot, Outcome, Upkeep};
 
 /// A group ends at either, so that no commit waits long for the others.
 const GROUP_BYTES: usize = 4 << 20;
@@ -118,6 +118,7 @@ impl Queue {
 
 struct Shared {
     store: Arc<Store>,
+    upkeep: Arc<dyn Upkeep>,
     authority: TimestampAuthority,
     queue: Mutex<Queue>,
     thread_leads: Condvar,
@@ -130,16 +131,23 @@ pub struct Ltm {
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
+/// Waits for a future that needs no runtime.
+pub fn block_on<T>(future: impl Future<Output = T>) -> T {
+    // Inside a tokio task, a channel would otherwise wait for the task to yield, which it cannot.
+    pollster::block_on(tokio::task::coop::unconstrained(future))
+}
+
 fn closed() -> Error {
     err!(Unavailable, "the database is closed")
 }
 
 impl Ltm {
     /// Starts managing the commits of `store`.
-    pub fn start(store: Arc<Store>) -> Result<Self> {
+    pub fn start(store: Arc<Store>, upkeep: Arc<dyn Upkeep>) -> Result<Self> {
         let authority = TimestampAuthority::new(store.clock().clone());
         let shared = Arc::new(Shared {
             store,
+            upkeep,
             authority,
             queue: Mutex::default(),
             thread_leads: Condvar::new(),
@@ -172,6 +180,29 @@ impl Ltm {
             shared.hand_over(&mut queue);
         }
         Ok(Ticket(outcome))
+    }
+
+    /// Runs a commit for its reads alone, if it was sent back because its views wanted rows from the disk.
+    fn rehearse(&self, commit: &mut OneShot, snapshot: &Snapshot) {
+        if let Some(Ok(Some(views))) = commit.was_cold.then(|| self.shared.upkeep.views(snapshot)) {
+            // Only the outcome in its group counts.
+            let _ = commit.run(&Basis::of(snapshot), Some((&*views, &Timestamp::default)));
+        }
+    }
+
+    /// Runs a one-shot, and waits for it.
+    pub fn commit(&self, mut commit: OneShot) -> Result<Outcome> {
+        let store = &self.shared.store;
+        if commit.is_read_only() {
+            return commit.read(&store.snapshot()?);
+        }
+        loop {
+            store.snapshot().and_then(|now| commit.warm_up(&now).map(|()| self.rehearse(&mut commit, &now)))?;
+            match block_on(self.submit(commit, Leader::Caller)?.vote())? {
+                Vote::Committed(outcome) => return Ok(outcome),
+                Vote::Restart(again) => commit = again,
+            }
+        }
     }
 
     /// The latest of the clock and the last commit.
@@ -215,23 +246,41 @@ impl Ltm {
     }
 }
 
+/// Tables that are held until it is dropped.
+struct Hold<'a>(&'a Shared, Vec<TableId>);
+
+impl Drop for Hold<'_> {
+    fn drop(&mut self) {
+        let mut queue = self.0.queue.lock();
+        queue.held.retain(|table| !self.1.contains(table));
+        self.0.released.notify_all();
+        if queue.leader.is_none() {
+            self.0.hand_over(&mut queue);
+        }
+    }
+}
+
 impl Gate for Ltm {
     fn holding<T>(&self, tables: &[TableId], work: impl FnOnce() -> T) -> T {
         let shared = &*self.shared;
-        let mut queue = shared.queue.lock();
-        shared.released.wait_while(&mut queue, |queue| tables.iter().any(|table| queue.held.contains(table)));
-        queue.held.extend(tables);
-        let outcome = MutexGuard::unlocked(&mut queue, || {
+        let wanted = || shared.store.snapshot().map_or_else(|_| tables.to_vec(), |it| it.with_their_views(tables));
+        loop {
+            let (all, mut queue) = (wanted(), shared.queue.lock());
+            shared.released.wait_while(&mut queue, |queue| all.iter().any(|table| queue.held.contains(table)));
+            queue.held.extend(&all);
+            drop(queue);
+            let hold = Hold(shared, all);
             // A group is chosen with the log held, so once that is free, none has a write to these tables.
             shared.store.between_commits(|| ());
-            work()
-        });
-        queue.held.retain(|table| !tables.contains(table));
-        shared.released.notify_all();
-        if queue.leader.is_none() {
-            shared.hand_over(&mut queue);
+            // A view may have come meanwhile. None can from now on, since that takes a hold on its tables.
+            if wanted().iter().all(|table| hold.1.contains(table)) {
+                return work();
+            }
         }
-        outcome
+    }
+
+    fn follow(&self, preview: &Preview) -> Result<Vec<TableChange>> {
+        self.shared.upkeep.follow_bulk(preview, &|| self.stamp(preview.before.timestamp()))
     }
 
     fn stamp(&self, floor: Timestamp) -> Timestamp {
@@ -282,7 +331,7 @@ impl Shared {
 
     /// Returns how many callers there are: those that it answered and those that came meanwhile.
     fn run_group(&self) -> usize {
-        let run = || self.store.committer().map(|it| self.commit_group(it));
+        let run = || self.store.committer().and_then(|it| self.commit_group(it));
         // Those who wait must be told of a panic too, and not be left without a leader.
         let outcome = std::panic::catch_unwind(AssertUnwindSafe(run));
         outcome.unwrap_or_else(|_| Err(err!(Unavailable, "a fault in es2 stopped the commit"))).unwrap_or_else(
@@ -294,10 +343,11 @@ impl Shared {
         )
     }
 
-    fn commit_group(&self, mut committer: Committer<'_>) -> usize {
+    fn commit_group(&self, mut committer: Committer<'_>) -> Result<usize> {
         let (snapshot, floor, next) = (committer.snapshot(), committer.floor(), || self.queue.lock().take_next());
         let (mut pending, mut records, mut replies) = (Pending::default(), Vec::<Record>::new(), Vec::new());
         let (mut size_bytes, mut pending_records) = (0, 0);
+        let (views, stamp) = (self.upkeep.views(&snapshot)?, || self.authority.next(floor));
         while size_bytes < GROUP_BYTES
             && replies.len() < GROUP_COMMITS
             && let Some(Queued { mut commit, reply }) = next()
@@ -310,9 +360,16 @@ impl Shared {
             let writes = records[pending_records..].iter().flat_map(|record| &record.writes);
             pending.extend(writes.map(|write| ((write.table, write.key.clone()), write.row.clone())));
             pending_records = records.len();
-            let outcome = commit.run(&snapshot, &pending).map(|(outcome, writes)| {
+            let basis = Basis { pending: Some(&pending), may_read: commit.was_cold, ..Basis::of(&snapshot) };
+            let outcome = commit.run(&basis, views.as_deref().map(|views| (views, &stamp as _)));
+            if basis.is_cold.get() {
+                commit.was_cold = true;
+                let _ = reply.send(Ok(Vote::Restart(commit)));
+                continue;
+            }
+            let outcome = outcome.map(|(outcome, writes)| {
                 size_bytes += writes.iter().map(Write::size_bytes).sum::<usize>();
-                records.extend((!writes.is_empty()).then(|| Record { timestamp: self.authority.next(floor), writes }));
+                records.extend((!writes.is_empty()).then(|| Record { timestamp: stamp(), writes }));
                 Vote::Committed(outcome)
             });
             replies.push((reply, outcome, records.len() > pending_records));
@@ -328,6 +385,6 @@ impl Shared {
                 Err(error) => Err(err!(Unavailable, "a commit before this one failed: {error}")),
             });
         }
-        callers
+        Ok(callers)
     }
 }

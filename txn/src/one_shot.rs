@@ -11,7 +11,7 @@ use es2_types::{Error, Result, err, limits};
 use foldhash::HashMap;
 
 use crate::validation::{ScanReads, conflict, same_columns};
-use crate::{Update, unique};
+use crate::{Basis, Dependents, Stamp, Update, unique};
 
 /// What a transaction does with one key.
 #[derive(Clone, Debug)]
@@ -61,6 +61,10 @@ pub struct OneShot {
     size_bytes: usize,
     pub(crate) scans: Option<Box<ScanReads>>,
     restarts: u8,
+    /// Rows of views and of their parts, which it writes without looking.
+    derived: Vec<Write>,
+    /// Its views have wanted a row that was not in memory, so it is rehearsed before it runs again.
+    pub(crate) was_cold: bool,
     /// Its caller holds the tables that it writes, so it does not wait for them.
     pub is_holder: bool,
 }
@@ -144,8 +148,16 @@ impl Op {
 }
 
 impl OneShot {
+    /// The refresh of a view.
+    pub fn of_derived(derived: Vec<Write>) -> Self {
+        Self { derived, ..Self::default() }
+    }
+
     /// Adds an action, unless the transaction would be too large.
     pub fn push(&mut self, op: Op) -> Result<()> {
+        if op.writes() {
+            op.table.check_writable()?;
+        }
         self.size_bytes += match &op.action {
             Action::Put(row) | Action::Insert(row) => op.key.len() + row.len(),
             Action::Delete | Action::Update(_) => op.key.len(),
@@ -166,7 +178,11 @@ impl OneShot {
     }
 
     pub(crate) fn written_tables(&self) -> impl Iterator<Item = TableId> {
-        self.ops.iter().filter(|op| op.writes()).map(|op| op.table.id)
+        self.ops
+            .iter()
+            .filter(|op| op.writes())
+            .map(|op| op.table.id)
+            .chain(self.derived.iter().map(|write| write.table))
     }
 
     /// Whether it writes nothing, and so can run on any snapshot that is recent enough.
@@ -210,39 +226,72 @@ impl OneShot {
     }
 
     /// Runs a transaction that writes nothing.
-    pub fn read(self, snapshot: &Snapshot) -> Result<Outcome> {
+    pub fn read(mut self, snapshot: &Snapshot) -> Result<Outcome> {
         debug_assert!(self.is_read_only());
-        self.run(snapshot, &Pending::default()).map(|(outcome, _)| outcome)
+        self.run(&Basis::of(snapshot), None).map(|(outcome, _)| outcome)
     }
 
-    /// Runs it on `snapshot` with `pending` laid over it. It changes neither, and so is all a prepare has to do.
-    pub(crate) fn run(self, snapshot: &Snapshot, pending: &Pending) -> Result<(Outcome, Vec<Write>)> {
-        if let Some(mut scans) = self.scans {
+    /// Runs it on `basis`. It changes nothing there, and so is all a prepare has to do.
+    pub(crate) fn run(
+        &mut self,
+        basis: &Basis<'_>,
+        views: Option<(&dyn Dependents, Stamp<'_>)>,
+    ) -> Result<(Outcome, Vec<Write>)> {
+        let (snapshot, nothing) = (basis.snapshot, Pending::default());
+        let pending = basis.pending.unwrap_or(&nothing);
+        if let Some(scans) = &mut self.scans {
             scans.advance(snapshot)?;
             scans.check_pending(pending)?;
         }
-        let last_reader = self.ops.iter().rposition(Op::reads).unwrap_or(0);
-        let (mut outcome, mut writes, mut own, mut size_bytes) =
-            (Outcome::default(), Vec::new(), Pending::default(), 0);
-        for tables in self.ops.chunk_by(|a, b| Arc::ptr_eq(&a.table, &b.table)) {
-            snapshot.check_version(&tables[0].table)?;
+        let views = views.filter(|(views, _)| self.ops.iter().any(|op| op.writes() && views.reads(op.table.id)));
+        let (outcome, mut writes, replaced) = self.run_ops(basis, views.map(|(views, _)| views))?;
+        if let Some((views, stamp)) = views {
+            let mut derived = views.follow(basis, &writes, &replaced, stamp)?;
+            writes.append(&mut derived);
+            check_size(writes.iter().map(Write::size_bytes).sum())?;
         }
-        for (index, op) in self.ops.into_iter().enumerate() {
-            let place = (op.table.id, op.key.clone());
-            let current = match op.reads().then(|| own.get(&place).or_else(|| pending.get(&place))) {
+        for derived in self.derived.chunk_by(|a, b| a.table == b.table) {
+            if !snapshot.table(derived[0].table).is_ok_and(|table| table.def.version == derived[0].schema_version) {
+                return Err(err!(Conflict, "the view was altered or dropped meanwhile; try again"));
+            }
+        }
+        writes.append(&mut self.derived);
+        unique::check(snapshot, pending, &writes)?;
+        Ok((outcome, writes))
+    }
+
+    /// With `views`, it also gives the row that each write replaces, if one of them reads its table.
+    fn run_ops(
+        &self,
+        basis: &Basis<'_>,
+        views: Option<&dyn Dependents>,
+    ) -> Result<(Outcome, Vec<Write>, Vec<Option<Tuple>>)> {
+        let is_watched = |op: &Op| views.is_some_and(|views| op.writes() && views.reads(op.table.id));
+        for tables in self.ops.chunk_by(|a, b| Arc::ptr_eq(&a.table, &b.table)) {
+            basis.snapshot.check_version(&tables[0].table)?;
+        }
+        let is_each_key_once = self.ops.is_sorted_by(|a, b| (a.table.id, &a.key) < (b.table.id, &b.key));
+        let last_reader = self.ops.iter().rposition(|op| !is_each_key_once && (op.reads() || is_watched(op)));
+        let (mut outcome, mut writes, mut replaced, mut own, mut size_bytes) =
+            (Outcome::default(), Vec::new(), Vec::new(), Pending::default(), 0);
+        for (index, op) in self.ops.iter().enumerate() {
+            let (def, place, is_watched) = (&op.table, (op.table.id, op.key.clone()), is_watched(op));
+            let current = match (op.reads() || is_watched).then(|| own.get(&place)) {
                 Some(Some(row)) => row.clone(),
-                Some(None) => op.look_up(snapshot, true)?.found(),
+                Some(None) if is_watched => basis.get(def.id, &op.key, None)?,
+                Some(None) => match basis.written(def.id, &op.key) {
+                    Some(row) => row.clone(),
+                    None => op.look_up(basis.snapshot, true)?.found(),
+                },
                 None => None,
             };
-            let Op { table: def, action, .. } = op;
-            let row = match action {
-                Action::Put(row) => Some(row),
-                Action::Insert(row) if current.is_some() => return Err(already_there(&def, &row)),
-                Action::Insert(row) => Some(row),
+            let row = match &op.action {
+                Action::Insert(row) if current.is_some() => return Err(already_there(def, row)),
+                Action::Put(row) | Action::Insert(row) => Some(row.clone()),
                 Action::Delete if current.is_none() => continue,
                 Action::Delete => None,
-                Action::Update(update) => match current {
-                    Some(row) => Some(update.apply(&def, &row)?),
+                Action::Update(update) => match &current {
+                    Some(row) => Some(update.apply(def, row)?),
                     None => continue,
                 },
                 Action::Read(_) => {
@@ -250,21 +299,21 @@ impl OneShot {
                     continue;
                 }
                 Action::Require(condition) => {
-                    condition.check(&def, current.as_ref())?;
+                    condition.check(def, current.as_ref())?;
                     continue;
                 }
             };
             outcome.changed += 1;
-            if index < last_reader {
+            if Some(index) < last_reader {
                 own.insert(place.clone(), row.clone());
             }
             let write = Write { table: def.id, schema_version: def.version, key: place.1, row };
             size_bytes += write.size_bytes();
             check_size(size_bytes)?;
             writes.push(write);
+            replaced.extend(views.map(|_| current));
         }
-        unique::check(snapshot, pending, &writes)?;
-        Ok((outcome, writes))
+        Ok((outcome, writes, replaced))
     }
 }
 

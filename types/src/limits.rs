@@ -38,5 +38,11 @@ pub const STATEMENT_DEPTH: usize = 256;
 pub const STATEMENT_OPERATORS: usize = 8192;
 /// Tables that a statement reads, counting each mention, and those in a WITH query at each use of it.
 pub const STATEMENT_TABLES: usize = 256;
+/// Tables in the FROM clause of a view.
+pub const VIEW_TABLES: usize = 16;
+/// Nesting of an expression in a view. A manifest's JSON takes two levels for each.
+pub const VIEW_DEPTH: usize = 48;
+/// Columns, constants, operators and calls in a view's definition.
+pub const VIEW_TERMS: usize = 4096;
 /// Parameters of a statement.
 pub const PARAMETERS: usize = 65_535;

@@ -20,7 +20,7 @@ impl Column {
         self.ty
     }
 
-    /// Whether it may hold NULL. The key columns of a table never do.
+    /// Whether it may hold NULL. The key columns of a table never do, but those of a view may.
     pub fn is_nullable(&self) -> bool {
         self.nullable
     }

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use crate::runner::Runner;
 use crate::{
     AccessPath, Alter, AsOf, BackupReport, Batch, BatchOutcome, Description, Error, Explanation, Export, ExportReport,
-    Expr, FollowEvent, Import, ImportReport, Isolation, Key, Options, Result, Row, Schema, Selector, Value,
+    Expr, FollowEvent, Import, ImportReport, Isolation, Key, Options, Result, Row, Schema, Selector, Value, View,
 };
 
 /// Writes methods that wait for their async namesakes, and wrap the result if there is a `=> wrap`.
@@ -64,6 +64,9 @@ impl Db {
         fn alter_table((&Self) self, table: &str, alter: Alter) -> ();
         fn truncate_table((&Self) self, table: &str) -> u64;
         fn drop_table((&Self) self, table: &str) -> ();
+        fn create_view((&Self) self, name: &str, view: View) -> Table => Table;
+        fn refresh_view((&Self) self, view: &str) -> ();
+        fn drop_view((&Self) self, view: &str) -> ();
         fn table((&Self) self, name: &str) -> Table => Table;
         fn get[S: Selector]((&Self) self, table: &str, rows: S, columns: impl IntoIterator<Item: AsRef<str>>) -> S::Found;
         fn put((&Self) self, table: &str, row: Row) -> ();

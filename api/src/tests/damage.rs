@@ -4,7 +4,8 @@ use std::sync::{Arc, OnceLock};
 
 use es2_catalog::IndexDef;
 use es2_index::Builder;
-use es2_storage::{BlockWriter, Config, Indexer, Member, Mode, Store};
+use es2_storage::{BlockWriter, Config, Indexer, Member, Mode, Store, TableView};
+use es2_views::Keeper;
 
 use super::{Pairs, Rig, import_of, pairs, put_all, store};
 use crate::{ALL, AccessPath, Alter, AsOf, ErrorKind, Index, IndexKind, Result, col};
@@ -229,7 +230,8 @@ fn the_check_compares_an_index_with_its_table() {
         }));
         let store = Arc::new(Store::open(rig.env(), rig.config.clone(), indexer, Mode::Write).unwrap());
         let (ltm, def) = (
-            es2_txn::Ltm::start(store.clone()).unwrap(),
+            es2_txn::Ltm::start(store.clone(), Arc::new(Keeper::new(store.clone(), Arc::new(TableView::scan))))
+                .unwrap(),
             store.snapshot().unwrap().table_named("t").unwrap().def.clone(),
         );
         store.alter(&def, &Alter::new().add_index(index), &ltm).and_then(|()| store.close()).unwrap();

@@ -24,6 +24,7 @@ mod shared_store;
 mod sql;
 mod stores;
 mod unique;
+mod views;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};

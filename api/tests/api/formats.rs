@@ -4,7 +4,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use es2::blocking::Db;
-use es2::{ALL, AccessPath, Alter, AsOf, Import, Index, IndexKind, Key, Options, Partitioning, Row, Schema, Type, col};
+use es2::{
+    ALL, AccessPath, Alter, AsOf, Import, Index, IndexKind, Key, Options, Partitioning, Row, Schema, Type, View, col,
+};
 
 use crate::{Scratch, line, refusal};
 
@@ -23,6 +25,7 @@ fn stock(folder: &Path) {
     let csv = format!("a,b,c,d,e,f,g,h,i,j,k,l,m\n1,{cells}\n2,{cells}\n3,{cells}\n");
     db.import(Import::reader("rows", std::io::Cursor::new(csv)).table("t")).unwrap();
     stock_laid_out(&db);
+    stock_views(&db);
     db.update("t", 2, [("c", 20)]).unwrap();
     let epoch = db.describe().unwrap().epoch;
     db.scan("t").as_of(AsOf::Epoch(epoch)).count().unwrap();
@@ -51,6 +54,30 @@ fn stock_laid_out(db: &Db) {
         .table("long")
         .key(["k"]);
     db.import(long.partition_by(Partitioning::range(["k"], [10]))).unwrap();
+}
+
+/// What version 3 adds: views with hidden totals, workings and a backlog.
+fn stock_views(db: &Db) {
+    let sales: String = (0..100).map(|id| format!("{id},{},{id}.5e0\n", id % 40 + 1)).collect();
+    db.import(Import::reader("rows", std::io::Cursor::new(format!("id,k,price\n{sales}"))).table("sales").key(["id"]))
+        .unwrap();
+    let query = "SELECT nullif(s, 's0') AS s, avg(price), max(id), sum(x * 0.5) FROM sales JOIN wide USING (k) \
+                 WHERE id <> 1 GROUP BY 1 HAVING count(*) > 31 OR max(id) > 97";
+    db.create_view("current", View::new(query)).unwrap();
+    db.create_view("later", View::new(query).refresh_every(Duration::MAX)).unwrap();
+    db.update("sales", 99, [("k", 1)]).unwrap();
+}
+
+fn verify_views(Scratch { db, .. }: &Scratch) {
+    let lines =
+        |view| db.get(view, es2::lit(true), ALL).unwrap().iter().map(line).collect::<std::collections::BTreeSet<_>>();
+    assert_ne!(lines("later"), lines("current"));
+    db.put("sales", Row::new().with("id", 100).with("k", 3).with("price", 0.25)).unwrap();
+    db.delete("sales", 99).and_then(|_| db.refresh_view("later")).unwrap();
+    let query = db.describe_table("current").unwrap().tables.remove(0).view.unwrap().query;
+    db.create_view("anew", View::new(query)).unwrap();
+    assert_eq!([lines("current"), lines("later")], [lines("anew"), lines("anew")]);
+    assert_eq!((lines("anew").len(), db.check()), (2, Ok(vec![])));
 }
 
 fn verify_laid_out(db: &Db) {
@@ -91,6 +118,7 @@ fn verify(stocked: &Path, version: u32) {
         assert_eq!(db.check(), Ok(vec![]));
         db.compact().unwrap();
     }
+    (version >= 3).then(|| verify_views(&scratch));
     refusal(db.put("t", Row::new().with("c", 100)), &["c < 100"]);
     let key = db.insert("t", Row::new()).unwrap();
     assert!(key != Key::from(4) && db.get("t", key, ["i"]) == Ok(Some(Row::new().with("i", "preset"))));
@@ -101,7 +129,7 @@ fn what_this_build_writes_opens() {
     let scratch = tempfile::tempdir().unwrap();
     let folder = std::env::var_os("ES2_NEW_FORMAT").map_or(scratch.path().into(), std::path::PathBuf::from);
     stock(&folder);
-    verify(&folder, 2);
+    verify(&folder, 3);
 }
 
 #[test]

@@ -11,6 +11,9 @@ mod rows;
 mod scans;
 #[cfg(feature = "sql")]
 mod sql;
+#[cfg(feature = "sql")]
+mod view_queries;
+mod views;
 
 use es2::blocking::Db;
 use es2::{ALL, Error, Result, Row};

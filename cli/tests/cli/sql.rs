@@ -43,3 +43,23 @@ fn only_a_write_creates_the_database_or_needs_it_alone() {
     assert_eq!(shell.fed("sql db", "BEGIN; SELECT max(id) FROM orders; COMMIT"), "max\n3\n");
     shell.fails("sql db", "DELETE FROM orders", 1, "process");
 }
+
+#[test]
+fn a_view_is_read_by_key_and_described_with_its_age() {
+    let shell = Shell::with_orders();
+    let query = "AS SELECT ok, count(*) AS n FROM orders GROUP BY ok";
+    shell.fed(
+        "sql db",
+        &format!("CREATE MATERIALIZED VIEW now {query}; CREATE MATERIALIZED VIEW later WITH (refresh = '1h') {query}"),
+    );
+    shell.ok("put db orders {\"id\":9,\"ok\":true}");
+    assert_eq!([shell.ok("get db now true"), shell.ok("get db later true")], ["ok,n\ntrue,2\n", "ok,n\ntrue,1\n"]);
+    let described = shell.ok("describe db later");
+    assert!(
+        ["view later: 3 rows", "GROUP BY ok", "refresh: every 1h", "(as of 20"].iter().all(|it| described.contains(it))
+    );
+    shell.fails("put db now {}", "", 1, "is a view");
+    shell.fed("sql db", "REFRESH MATERIALIZED VIEW later");
+    assert!(shell.ok("describe db later").contains("age: 0s (current)"));
+    shell.ok("check db");
+}

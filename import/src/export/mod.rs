@@ -12,7 +12,9 @@ use std::sync::atomic::AtomicBool;
 
 use arrow::array::RecordBatch;
 use es2_access::{BoundScan, Database, ScanRequest};
+use es2_catalog::TableDef;
 use es2_storage::Snapshot;
+use es2_types::expr::exact_column;
 use es2_types::{Expr, Result, err};
 
 use crate::progress::go_on;
@@ -80,6 +82,14 @@ impl Selection<'_> {
     }
 }
 
+/// Whether a row's key has NULL in it, as only that of a view can.
+fn has_null_group(db: &Database, snapshot: &Snapshot, def: &TableDef) -> Result<bool> {
+    let nullable = def.key.iter().filter(|&&column| def.stored.field(column).is_nullable() && !def.has_hidden_key());
+    let filter = nullable.map(|&column| exact_column(&*def.names[column]).is_null()).reduce(Expr::or);
+    let request = ScanRequest { id: Some(def.id), filter, counts: true, limit: Some(1), ..ScanRequest::default() };
+    Ok(request.filter.is_some() && BoundScan::bind(&request, snapshot)?.open(db, snapshot)?.count()? > 0)
+}
+
 /// Exports a table from one snapshot.
 pub fn export(db: &Database, table: &str, destination: Destination, request: &ExportRequest) -> Result<ExportReport> {
     let (snapshot, mut notices) = (db.store.snapshot()?, Vec::new());
@@ -92,6 +102,12 @@ pub fn export(db: &Database, table: &str, destination: Destination, request: &Ex
     };
     let shaped: Vec<_> = BoundScan::bind(&scan, &snapshot)?.spec().columns.iter().map(shaped).collect();
     let schema = Template { schema: state.def.schema.clone(), last_key: 0 }.reshape(&shaped, &[], &mut Vec::new());
+    let schema = if has_null_group(db, &snapshot, &state.def)? {
+        notices.push("a group of the view is NULL, so the copy has no key".into());
+        schema.key([""; 0])
+    } else {
+        schema
+    };
     let last_key = if schema.is_auto_increment() { state.greatest_key() } else { 0 };
     let table = detached(&state.def.name, &schema)?;
     let definition = Exported { version: Exported::VERSION, table, last_key, guarded: request.is_for_spreadsheet };

@@ -300,7 +300,8 @@ impl DisplayAs for ScanExec {
         let names = |columns: &mut dyn Iterator<Item = usize>| {
             columns.map(|it| def.stored.field(it).name().as_str()).collect::<Vec<_>>().join(", ")
         };
-        write!(f, "Scan: table={}, path={}", def.name, path.get().map_or("not read", |path| path))?;
+        let kind = if def.view.is_some() { "view" } else { "table" };
+        write!(f, "Scan: {kind}={}, path={}", def.name, path.get().map_or("not read", |path| path))?;
         write!(f, ", columns=[{}]", names(&mut reading.columns[..reading.given].iter().copied()))?;
         if let Some(predicate) =
             reading.request.filter.as_ref().and_then(|it| es2_access::encode::predicate(def, it).ok())

@@ -29,7 +29,7 @@ pub(crate) use iso::NAME as ISO_8601;
 
 use sqlparser::ast::BinaryOperator;
 
-fn exact_sum() -> Arc<AggregateUDF> {
+pub(crate) fn exact_sum() -> Arc<AggregateUDF> {
     Arc::new(sum::Sum::default().into())
 }
 

@@ -34,7 +34,9 @@ static VIEWS: [View; 7] = [
     View {
         name: "tables",
         columns: of_tables![("table_type", Text)],
-        rows: |it| each(it, |_| vec![vec!["BASE TABLE".into()]]),
+        rows: |it| {
+            each(it, |def| vec![vec![if def.view.is_some() { "MATERIALIZED VIEW" } else { "BASE TABLE" }.into()]])
+        },
     },
     View {
         name: "columns",

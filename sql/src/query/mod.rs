@@ -14,6 +14,7 @@ mod rewrite;
 mod scopes;
 mod spelling;
 mod table;
+mod views;
 
 use std::sync::Arc;
 
@@ -56,6 +57,8 @@ pub(crate) struct Query {
     /// The table that the names in [`PRIVATE_SCHEMA`] are about, if this query serves a write.
     target: Option<Arc<TableDef>>,
     kept: Kept<Plan>,
+    /// It serves no write, so views may answer it.
+    may_use_views: bool,
 }
 
 /// It holds for these definitions and these types of parameters.
@@ -65,25 +68,36 @@ struct Plan {
     tables: Vec<Arc<TableDef>>,
     /// `None` if it has their values in it, and so serves once.
     parameters: Option<Vec<DataType>>,
+    /// The views that it could have read, and the names of those that it reads in place of their tables.
+    usable_views: Vec<Arc<TableDef>>,
+    views: Vec<String>,
 }
 
 impl Query {
     pub fn new(tree: ast::Query, target: Option<Arc<TableDef>>) -> Self {
-        Self { tree, target, kept: Kept::default() }
+        Self { tree, target, kept: Kept::default(), may_use_views: false }
+    }
+
+    /// A query that is a statement of its own.
+    pub fn alone(tree: ast::Query) -> Self {
+        Self { may_use_views: true, ..Self::new(tree, None) }
     }
 
     fn plan(&self, run: &Run<'_>) -> Result<Arc<Plan>> {
         let parameters: Vec<_> = run.parameters.iter().map(|value| values::to_scalar(value).data_type()).collect();
+        let usable = if self.may_use_views { views::usable(run)? } else { Vec::new() };
         self.kept.get(
             |plan| {
                 plan.parameters.as_ref() == Some(&parameters)
                     && plan.tables.iter().all(|def| is_current(&run.snapshot, def))
+                    && plan.usable_views.iter().map(Arc::as_ptr).eq(usable.iter().map(Arc::as_ptr))
             },
-            || guarded(|| self.make_plan(run, parameters.clone())),
+            || guarded(|| self.make_plan(run, parameters.clone(), usable.clone())),
         )
     }
 
-    fn make_plan(&self, run: &Run<'_>, parameters: Vec<DataType>) -> Planned<Plan> {
+    /// Its plan with the types settled, and nothing optimized yet.
+    fn analyze(&self, run: &Run<'_>, parameters: Vec<DataType>) -> Planned<Plan> {
         let (state, mut tree) = (run.engine.state(Joining::Hash).map_err(external)?, self.tree.clone());
         let spelling = Spelling::of(&tree, &run.snapshot, self.target.as_ref());
         rewrite::for_datafusion(&mut tree, &spelling, state).map_err(external)?;
@@ -107,9 +121,16 @@ impl Query {
         if shape.types.is_empty() {
             return Err(external(unsupported("SELECT with no column")));
         }
-        let logical = functions::correct(logical)?;
+        let (logical, tables, parameters) =
+            (functions::correct(logical)?, spelling.into_tables(), is_general.then_some(parameters));
+        Ok(Plan { logical, shape, tables, parameters, usable_views: Vec::new(), views: Vec::new() })
+    }
+
+    fn make_plan(&self, run: &Run<'_>, parameters: Vec<DataType>, usable_views: Vec<Arc<TableDef>>) -> Planned<Plan> {
+        let (state, plan) = (run.engine.state(Joining::Hash).map_err(external)?, self.analyze(run, parameters)?);
+        let (logical, views) = views::read_from(plan.logical, &usable_views, run)?;
         let logical = state.optimizer().optimize(logical, &Timeless(state, Arc::default()), |_, _| {})?;
-        Ok(Plan { logical, shape, tables: spelling.into_tables(), parameters: is_general.then_some(parameters) })
+        Ok(Plan { logical, usable_views, views, ..plan })
     }
 
     /// Its columns.
@@ -125,17 +146,19 @@ impl Query {
 
     pub fn explain(&self, run: &Run<'_>, analyzes: bool) -> Result<String> {
         let plan = self.plan(run)?;
+        let views: String =
+            plan.views.iter().map(|name| format!("Answered from the materialized view {name}\n")).collect();
         if !analyzes {
             let physical = plan.physical(run, None, Joining::Hash, true)?;
             execution::open_scans(&physical)?;
-            return Ok(DisplayableExecutionPlan::new(&*physical).indent(false).to_string());
+            return Ok(format!("{views}{}", DisplayableExecutionPlan::new(&*physical).indent(false)));
         }
         let (physical, mut batches) = plan.start(run, None, true)?;
         batches.try_for_each(|batch| batch.map(drop))?;
         let shown = DisplayableExecutionPlan::with_metrics(&*physical).set_metric_types(vec![MetricType::Summary]);
         let spilled_bytes = spilled_bytes(&physical);
         let spilled = if spilled_bytes > 0 { format!("Spilled {spilled_bytes} bytes") } else { String::new() };
-        Ok(format!("{}{spilled}", shown.indent(false)))
+        Ok(format!("{views}{}{spilled}", shown.indent(false)))
     }
 }
 

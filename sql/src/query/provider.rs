@@ -65,6 +65,15 @@ pub(super) struct Source {
     constraints: Option<Constraints>,
 }
 
+impl Source {
+    /// All the stored columns of a view, under their own names.
+    pub fn of_view(def: &Arc<TableDef>) -> Self {
+        let fields = def.stored.fields().iter().zip(&def.types);
+        let fields: Vec<_> = fields.map(|(it, &ty)| Field::new(it.name(), query_type(ty), it.is_nullable())).collect();
+        Self { origin: Origin::Table(def.clone()), schema: Arc::new(Schema::new(fields)), constraints: None }
+    }
+}
+
 impl TableSource for Source {
     fn schema(&self) -> SchemaRef {
         self.schema.clone()

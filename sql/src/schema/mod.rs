@@ -5,6 +5,7 @@ mod constraints;
 mod create;
 mod options;
 mod types;
+mod view;
 
 use std::sync::Arc;
 
@@ -12,6 +13,7 @@ use es2_catalog::{Alter, TableDef};
 use es2_types::{ErrorKind, Result, err, excerpt};
 use sqlparser::ast::{self, ObjectName, ObjectType, Statement};
 pub(crate) use types::{column_type, greatest_length, is_nullable, value_type};
+pub(crate) use view::refresh;
 
 use crate::errors::{Placed, refuse, unsupported};
 use crate::run::Run;
@@ -32,8 +34,10 @@ pub(crate) fn define(statement: &Statement, run: &Run<'_>) -> Result<Answer> {
         Statement::CreateTable(create) => create::table(create, run),
         Statement::CreateIndex(create) => create_index(create, run),
         Statement::AlterTable(alter) => alter::table(alter, run),
+        Statement::CreateView(create) => view::create(create, run),
         Statement::Drop {
-            object_type: ObjectType::Table,
+            object_type: kind @ (ObjectType::Table | ObjectType::MaterializedView | ObjectType::View),
+            cascade,
             if_exists,
             names,
             purge: false,
@@ -45,8 +49,10 @@ pub(crate) fn define(statement: &Statement, run: &Run<'_>) -> Result<Answer> {
             for name in names {
                 defs.extend(unless_missing(names::table(&run.snapshot, name), *if_exists, name, &mut notices)?);
             }
-            if !defs.is_empty() {
-                run.database().store.drop_tables(&defs, &run.database().ltm)?;
+            match kind {
+                _ if defs.is_empty() => {}
+                ObjectType::Table if *cascade => run.database().drop_with_views(&defs)?,
+                _ => run.database().drop_all(&defs, *kind != ObjectType::Table)?,
             }
             Ok(Answer::noting(notices))
         }
@@ -81,7 +87,7 @@ fn exists_already(name: &dyn std::fmt::Display) -> String {
 fn apply(run: &Run<'_>, def: &Arc<TableDef>, alter: &Alter) -> Result<()> {
     let (database, mut def) = (run.database(), def.clone());
     loop {
-        let outcome = database.store.alter(&def, alter, &database.ltm);
+        let outcome = database.store.alter(&def, alter, &*database.ltm);
         let now = database.store.snapshot().and_then(|snapshot| Ok(snapshot.table(def.id)?.def.clone()));
         match (outcome, now) {
             (Err(error), Ok(now)) if error.kind() == ErrorKind::Conflict && now.version == def.version => def = now,

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use es2_catalog::TableId;
-use es2_storage::{Gate, Timestamp};
+use es2_storage::{Gate, Preview, TableChange, Timestamp};
 use es2_txn::{Interactive, Isolation};
 use es2_types::{ErrorKind, Result};
 
@@ -35,6 +35,10 @@ impl Gate for Validation<'_> {
 
     fn stamp(&self, floor: Timestamp) -> Timestamp {
         self.run.database().ltm.stamp(floor)
+    }
+
+    fn follow(&self, preview: &Preview) -> Result<Vec<TableChange>> {
+        self.run.database().ltm.follow(preview)
     }
 
     fn validate(&self) -> Result<()> {

@@ -111,6 +111,7 @@ pub(crate) fn truncate(truncate: &ast::Truncate, run: &Run<'_>) -> Result<Answer
     ])?;
     let mut defs =
         truncate.table_names.iter().map(|it| names::table(&run.snapshot, &it.name)).collect::<Result<Vec<_>>>()?;
+    defs.iter().try_for_each(|def| def.check_writable())?;
     defs.sort_by_key(|def| def.id);
     defs.dedup_by_key(|def| def.id);
     let counts = match run.transaction {
@@ -124,7 +125,7 @@ pub(crate) fn truncate(truncate: &ast::Truncate, run: &Run<'_>) -> Result<Answer
                 defs.iter().map(|def| TableChange::new(def.clone(), false, Vec::new(), Removal::All)).collect();
             run.database()
                 .store
-                .apply(changes, &run.database().ltm)
+                .apply(changes, &*run.database().ltm)
                 .map_err(|refusal| refusal.into_corruption(&defs[0]))?
         }
     };

@@ -232,5 +232,5 @@ pub(crate) fn create_from(
     let mut former = Former { last_key: Some(0), ..Former::new(run, def, sources) };
     let (bulk, count) = Bulk::sort(run, def, batches.map(|batch| former.conform(&batch?)))?;
     run.token.check()?;
-    Bulk { is_new: true, ..bulk }.commit(run, &run.database().ltm).map(|()| count)
+    Bulk { is_new: true, ..bulk }.commit(run, &*run.database().ltm).map(|()| count)
 }

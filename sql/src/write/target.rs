@@ -45,6 +45,7 @@ pub(super) fn is_default(tree: &Expr) -> bool {
 
 impl Target {
     pub fn new(scope: Scope, with: Option<&ast::With>, returning: Option<&[SelectItem]>) -> Result<Self> {
+        scope.def.check_writable()?;
         let mut target = Self { scope, with: with.cloned(), returning: None };
         let Some(items) = returning else { return Ok(target) };
         target.returning = Some(match target.scope.plain_columns(items) {

@@ -13,7 +13,7 @@ mod terms;
 mod tests;
 
 pub use bound::{Conversion, Formula, Predicate};
-pub use parse::{Leaves, from_sql, sql_constant};
+pub use parse::{Leaves, from_sql, parse_whole, sql_constant};
 pub use prune::Zone;
 pub use rename::rename_column;
 pub use terms::{Mark, Span, Spans, Term, Within};

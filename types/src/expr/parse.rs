@@ -16,30 +16,34 @@ impl FromStr for Expr {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        if text.len() > limits::CONDITION_BYTES {
-            return Err(err!(InvalidInput, "a condition may take {} bytes at most", limits::CONDITION_BYTES));
-        }
-        let malformed = |error: ParserError| match error {
-            ParserError::RecursionLimitExceeded => too_deep(),
-            ParserError::TokenizerError(cause) | ParserError::ParserError(cause) => {
-                let cause: String = cause.chars().filter(|c| !c.is_control()).take(200).collect();
-                err!(InvalidInput, "cannot read the condition {}: {cause}", excerpt(text))
-            }
-        };
-        let dialect = PostgreSqlDialect {};
-        let tokens =
-            Tokenizer::new(&dialect, text).tokenize_with_location().map_err(|error| malformed(error.into()))?;
-        // The parser makes a chain of operators into a tree as deep as it is long, which is dropped by recursion.
-        if tokens.iter().filter(|token| is_operator(&token.token)).count() > limits::CONDITION_OPERATORS {
-            let most = limits::CONDITION_OPERATORS;
-            return Err(err!(InvalidInput, "a condition may have {most} operators at most; use IN for long lists"));
-        }
-        let mut parser =
-            Parser::new(&dialect).with_recursion_limit(limits::EXPR_DEPTH).with_tokens_with_locations(tokens);
-        let tree = parser.parse_expr().map_err(malformed)?;
-        parser.expect_token(&Token::EOF).map_err(malformed)?;
-        from_sql(&tree, &|_| None)
+        from_sql(&parse_whole(text, "condition", |parser| parser.parse_expr())?, &|_| None)
     }
+}
+
+/// Parses all of a text as a `what`, within the limits of a condition.
+pub fn parse_whole<T>(text: &str, what: &str, parse: fn(&mut Parser<'_>) -> Result<T, ParserError>) -> Result<T> {
+    if text.len() > limits::CONDITION_BYTES {
+        return Err(err!(InvalidInput, "a {what} may take {} bytes at most", limits::CONDITION_BYTES));
+    }
+    let malformed = |error: ParserError| match error {
+        ParserError::RecursionLimitExceeded => {
+            err!(InvalidInput, "a {what} may nest {} levels deep at most", limits::EXPR_DEPTH)
+        }
+        ParserError::TokenizerError(cause) | ParserError::ParserError(cause) => {
+            let cause: String = cause.chars().filter(|c| !c.is_control()).take(200).collect();
+            err!(InvalidInput, "cannot read the {what} {}: {cause}", excerpt(text))
+        }
+    };
+    let dialect = PostgreSqlDialect {};
+    let tokens = Tokenizer::new(&dialect, text).tokenize_with_location().map_err(|error| malformed(error.into()))?;
+    // The parser makes a chain of operators into a tree as deep as it is long, which is dropped by recursion.
+    if tokens.iter().filter(|token| is_operator(&token.token)).count() > limits::CONDITION_OPERATORS {
+        let most = limits::CONDITION_OPERATORS;
+        return Err(err!(InvalidInput, "a {what} may have {most} operators at most; use IN for long lists"));
+    }
+    let mut parser = Parser::new(&dialect).with_recursion_limit(limits::EXPR_DEPTH).with_tokens_with_locations(tokens);
+    let tree = parse(&mut parser).map_err(malformed)?;
+    parser.expect_token(&Token::EOF).map(|_| tree).map_err(malformed)
 }
 
 /// Gives the meaning of the nodes that only its caller knows, such as parameters; `None` for the others.

@@ -1,8 +1,9 @@
 //! Following a real MariaDB. The command's tests kill a follower.
 
 use std::ops::ControlFlow;
+use std::time::Duration;
 
-use es2::{FollowEvent, Import, ImportMode, Result};
+use es2::{FollowEvent, Import, ImportMode, Result, View};
 
 use super::server::{Server, every_type};
 use crate::{Scratch, refusal};
@@ -152,4 +153,28 @@ fn a_transaction_that_outgrows_memory_waits_for_a_larger_budget() {
     refusal(catch_up(&scratch, Import::mysql(&server.url)), &["--memory"]);
     scratch.reopen();
     assert_follows(&mut server, &scratch, "DELETE FROM t WHERE id = 1");
+}
+
+#[test]
+#[ignore = "needs MariaDB"]
+fn views_keep_up_with_it() {
+    let (mut server, scratch) = (Server::new(), Scratch::new());
+    let tables = "CREATE TABLE a (id int PRIMARY KEY, kind text); INSERT a VALUES (1, 'x'), (2, 'y'); \
+                  CREATE TABLE b (a int, n int, FOREIGN KEY (a) REFERENCES a (id) ON DELETE CASCADE)";
+    assert_follows(&mut server, &scratch, tables);
+    let view = View::new("SELECT kind, sum(n), max(n) FROM a JOIN b ON a.id = b.a GROUP BY kind");
+    scratch.db.create_view("later", view.clone().refresh_every(Duration::from_secs(3600))).unwrap();
+    scratch.db.create_view("current", view).unwrap();
+    for (statements, expected) in [
+        ("INSERT b SELECT 1 + seq % 2, seq FROM seq_1_to_5; DELETE FROM b WHERE n = 5", &["x|6|4", "y|4|3"][..]),
+        (
+            "BEGIN; UPDATE a SET kind = 'z' WHERE id = 1; DELETE FROM a WHERE id = 2; INSERT b VALUES (1, 1); COMMIT",
+            &["z|7|4"],
+        ),
+        ("TRUNCATE b; INSERT b VALUES (1, 9)", &["z|9|9"]),
+    ] {
+        assert_follows(&mut server, &scratch, statements);
+        scratch.db.refresh_view("later").unwrap();
+        assert_eq!([scratch.lines("current"), scratch.lines("later")], [expected; 2]);
+    }
 }

@@ -97,7 +97,7 @@ impl Bookmark {
     /// Commits it with changes of whole tables.
     pub fn commit_with(&self, db: &Database, mut changes: Vec<TableChange>) -> Result<()> {
         changes.extend(self.changes(&db.store)?);
-        db.store.apply(changes, &db.ltm).map(drop).map_err(|refusal| match refusal {
+        db.store.apply(changes, &*db.ltm).map(drop).map_err(|refusal| match refusal {
             Refusal::Failed(error) => error,
             _ => err!(Conflict, "the table {POSITIONS} was changed meanwhile"),
         })
