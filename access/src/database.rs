@@ -72,6 +72,11 @@ impl Database {
         self.on_table(name, |def| self.store.alter(def, alter, &*self.ltm))
     }
 
+    /// Drops an index, and gives the views that need it another.
+    pub fn drop_index(&self, table: &str, index: &str) -> Result<()> {
+        self.on_table(table, |def| self.views.drop_index(def, index))
+    }
+
     /// Deletes all a table's rows, and returns how many there were.
     pub fn truncate_table(&self, name: &str) -> Result<u64> {
         self.on_table(name, |def| self.remove(def, Removal::All))

@@ -21,7 +21,7 @@ const SIZES: [usize; 4] = [1, 10, 100, 1000];
 const INTERVALS_MS: [u64; 3] = [50, 500, 5000];
 /// Long enough for the longest interval to come.
 const WRITING: Duration = Duration::from_secs(6);
-const WRITE_ROUNDS: usize = 3;
+const WRITE_ROUNDS: usize = 5;
 
 const QUERY: &str = "SELECT p.shop_id, c.name AS category, count(*) AS events, sum(e.cost) AS cost \
     FROM events e JOIN products p ON p.id = e.product_id JOIN categories c ON c.id = p.category_id \

@@ -80,5 +80,5 @@ pub use state::{Settings, TableState, TableSummary};
 pub use statistics::Reads;
 pub use store::{Committer, Mode, Store};
 pub use view::{Lookup, Snapshot, TableView};
-pub use views::{CatalogMark, Edit, Preview};
+pub use views::{CatalogMark, Edit, Preview, RowsMark};
 pub use write_cache::{KeyBytes, Tuple, WriteCache, tuples_to_columns};

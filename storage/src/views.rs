@@ -1,21 +1,32 @@
 //! What storage knows of aggregate views: which tables belong together, and what a bulk commit is about to change.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 
 use es2_catalog::{Surroundings, TableDef, TableId, ViewDef};
 use es2_types::{Result, err, excerpt};
 use roaring::RoaringBitmap;
+use smallvec::SmallVec;
 
 use crate::bulk_commit::{BulkCommit, Caches};
 use crate::files::FileId;
 use crate::members::{Member, Members};
 use crate::state::State;
-use crate::{Gate, Snapshot, Store, TableState, TableView};
+use crate::{Gate, Snapshot, Store, TableState, TableView, Timestamp};
 
 /// Stands for the definitions of a snapshot's tables, and keeps none of their rows or files.
 #[derive(Default)]
 pub struct CatalogMark(Weak<State>);
+
+/// Equal for two snapshots only if a table has the same rows and definition in both. That is not so for a [`Preview`].
+#[derive(PartialEq, Eq)]
+pub struct RowsMark {
+    revision: u32,
+    last_bulk_change: Timestamp,
+    /// The identity of each write cache, and how many of its versions count.
+    caches: SmallVec<[(u64, usize); 2]>,
+}
 
 /// A bulk commit that is about to be made. No other commit changes its tables, or those of their views, until it is.
 pub struct Preview {
@@ -113,6 +124,17 @@ impl Snapshot {
         all
     }
 
+    /// A mark of a table's rows, which keeps none of them.
+    pub fn rows_mark(&self, id: TableId) -> Result<RowsMark> {
+        let table = self.table(id)?;
+        let caches = table.frozen.iter().chain([&table.active]).map(|it| (it.id, it.prefix_at(self.timestamp())));
+        Ok(RowsMark {
+            revision: table.def.revision,
+            last_bulk_change: table.last_bulk_change,
+            caches: caches.collect(),
+        })
+    }
+
     /// A mark for [`Self::has_catalog`].
     pub fn catalog_mark(&self) -> CatalogMark {
         CatalogMark(Arc::downgrade(&self.state))
@@ -129,6 +151,11 @@ impl Store {
     /// What new definitions need of it.
     pub fn surroundings(&self) -> &dyn Surroundings {
         &*self.inner
+    }
+
+    /// Finds out whether a bulk commit with an unknown outcome took effect, so that the next snapshot tells.
+    pub fn settle(&self) -> Result<()> {
+        if self.inner.is_in_doubt.load(Ordering::Acquire) { self.inner.publisher().map(drop) } else { Ok(()) }
     }
 
     /// Lets users see a view from now on. The caller holds its tables, and has applied its backlog.

@@ -74,7 +74,9 @@ pub fn tuples_to_columns<'a>(
         match row {
             Some(row) => {
                 let mut input = Decoder(row);
-                cells.iter_mut().try_for_each(|cell| input.cell().map(|next| *cell = next))?;
+                for cell in &mut cells {
+                    *cell = input.cell()?;
+                }
             }
             None => cells.fill(es2_types::cell::Cell::Null),
         }

@@ -19,6 +19,7 @@ mod authority;
 mod interactive;
 mod ltm;
 mod one_shot;
+mod pending;
 mod unique;
 mod update;
 mod upkeep;

@@ -16,7 +16,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
 use crate::authority::TimestampAuthority;
-use crate::one_shot::Pending;
+use crate::pending::Pending;
 use crate::{Basis, OneShot, Outcome, Upkeep};
 
 /// A group ends at either, so that no commit waits long for the others.
@@ -184,7 +184,7 @@ impl Ltm {
 
     /// Runs a commit for its reads alone, if it was sent back because its views wanted rows from the disk.
     fn rehearse(&self, commit: &mut OneShot, snapshot: &Snapshot) {
-        if let Some(Ok(Some(views))) = commit.was_cold.then(|| self.shared.upkeep.views(snapshot)) {
+        if let Some(Some(views)) = commit.was_cold.then(|| self.shared.upkeep.views(snapshot)) {
             // Only the outcome in its group counts.
             let _ = commit.run(&Basis::of(snapshot), Some((&*views, &Timestamp::default)));
         }
@@ -347,7 +347,7 @@ impl Shared {
         let (snapshot, floor, next) = (committer.snapshot(), committer.floor(), || self.queue.lock().take_next());
         let (mut pending, mut records, mut replies) = (Pending::default(), Vec::<Record>::new(), Vec::new());
         let (mut size_bytes, mut pending_records) = (0, 0);
-        let (views, stamp) = (self.upkeep.views(&snapshot)?, || self.authority.next(floor));
+        let (views, stamp) = (self.upkeep.views(&snapshot), || self.authority.next(floor));
         while size_bytes < GROUP_BYTES
             && replies.len() < GROUP_COMMITS
             && let Some(Queued { mut commit, reply }) = next()
@@ -357,8 +357,7 @@ impl Shared {
                 continue;
             }
             // Only now, so that the last commit of a group, which may be a very large one, is not copied.
-            let writes = records[pending_records..].iter().flat_map(|record| &record.writes);
-            pending.extend(writes.map(|write| ((write.table, write.key.clone()), write.row.clone())));
+            records[pending_records..].iter().for_each(|record| pending.extend(&record.writes));
             pending_records = records.len();
             let basis = Basis { pending: Some(&pending), may_read: commit.was_cold, ..Basis::of(&snapshot) };
             let outcome = commit.run(&basis, views.as_deref().map(|views| (views, &stamp as _)));
@@ -374,6 +373,7 @@ impl Shared {
             });
             replies.push((reply, outcome, records.len() > pending_records));
         }
+        views.iter().for_each(|views| views.gather(&mut records));
         let appended = committer.append(records);
         drop(committer);
         let callers = replies.len() + self.queue.lock().waiting.len();

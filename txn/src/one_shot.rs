@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use crate::pending::Pending;
 use arrow::buffer::BooleanBuffer;
 use es2_catalog::{TableDef, TableId};
 use es2_storage::{KeyBytes, Lookup, Snapshot, Tuple, Write, tuples_to_columns};
 use es2_types::expr::Predicate;
 use es2_types::{Error, Result, err, limits};
-use foldhash::HashMap;
 
 use crate::validation::{ScanReads, conflict, same_columns};
 use crate::{Basis, Dependents, Stamp, Update, unique};
@@ -77,9 +77,6 @@ pub struct Outcome {
     /// Rows that were put, inserted, updated or deleted.
     pub changed: u64,
 }
-
-/// The rows written by transactions that have run and are not yet durable.
-pub(crate) type Pending = HashMap<(TableId, KeyBytes), Option<Tuple>>;
 
 /// The error for a transaction that writes too much.
 pub fn too_large() -> Error {
@@ -248,7 +245,6 @@ impl OneShot {
         if let Some((views, stamp)) = views {
             let mut derived = views.follow(basis, &writes, &replaced, stamp)?;
             writes.append(&mut derived);
-            check_size(writes.iter().map(Write::size_bytes).sum())?;
         }
         for derived in self.derived.chunk_by(|a, b| a.table == b.table) {
             if !snapshot.table(derived[0].table).is_ok_and(|table| table.def.version == derived[0].schema_version) {
@@ -272,11 +268,13 @@ impl OneShot {
         }
         let is_each_key_once = self.ops.is_sorted_by(|a, b| (a.table.id, &a.key) < (b.table.id, &b.key));
         let last_reader = self.ops.iter().rposition(|op| !is_each_key_once && (op.reads() || is_watched(op)));
-        let (mut outcome, mut writes, mut replaced, mut own, mut size_bytes) =
-            (Outcome::default(), Vec::new(), Vec::new(), Pending::default(), 0);
+        // With room for the record of a backlog.
+        let count = self.ops.iter().filter(|op| op.writes()).count() + usize::from(views.is_some());
+        let (mut writes, mut replaced) = (Vec::with_capacity(count), Vec::with_capacity(views.map_or(0, |_| count)));
+        let (mut outcome, mut own, mut size_bytes) = (Outcome::default(), Pending::default(), 0);
         for (index, op) in self.ops.iter().enumerate() {
-            let (def, place, is_watched) = (&op.table, (op.table.id, op.key.clone()), is_watched(op));
-            let current = match (op.reads() || is_watched).then(|| own.get(&place)) {
+            let (def, is_watched) = (&op.table, is_watched(op));
+            let current = match (op.reads() || is_watched).then(|| own.get(def.id, &op.key)) {
                 Some(Some(row)) => row.clone(),
                 Some(None) if is_watched => basis.get(def.id, &op.key, None)?,
                 Some(None) => match basis.written(def.id, &op.key) {
@@ -304,10 +302,10 @@ impl OneShot {
                 }
             };
             outcome.changed += 1;
+            let write = Write { table: def.id, schema_version: def.version, key: KeyBytes::from_slice(&op.key), row };
             if Some(index) < last_reader {
-                own.insert(place.clone(), row.clone());
+                own.extend(std::slice::from_ref(&write));
             }
-            let write = Write { table: def.id, schema_version: def.version, key: place.1, row };
             size_bytes += write.size_bytes();
             check_size(size_bytes)?;
             writes.push(write);

@@ -10,7 +10,7 @@ use es2_types::{Result, limits};
 use foldhash::{HashMap, HashSet};
 
 use crate::Action;
-use crate::one_shot::Pending;
+use crate::pending::Pending;
 
 /// No row of up to this size has a value that is too large for an index.
 const SMALL_ROW_BYTES: usize = limits::KEY_BYTES / 4;
@@ -70,9 +70,9 @@ fn check_unique(snapshot: &Snapshot, table: TableId, pending: &Pending, writes: 
             if index.value_of(row, &mut value)? {
                 continue;
             }
-            let stays = |key: KeyBytes| !own.contains_key(&key) && !pending.contains_key(&(table, key));
+            let stays = |key: KeyBytes| !own.contains_key(&key) && pending.get(table, &key).is_none();
             // A row that had the value is the only one that has it.
-            let before = match pending.get(&(table, key.clone())) {
+            let before = match pending.get(table, key) {
                 Some(before) => before.clone(),
                 None => snapshot.lookup(table, key, Some(&index.columns), false)?.found(),
             };
@@ -81,8 +81,7 @@ fn check_unique(snapshot: &Snapshot, table: TableId, pending: &Pending, writes: 
                 return Err(index.duplicate(view.def(), &value));
             }
         }
-        let others =
-            pending.iter().filter(|((id, key), _)| *id == table && !claimed.is_empty() && !own.contains_key(key));
+        let others = pending.of(table).filter(|(key, _)| !claimed.is_empty() && !own.contains_key(key));
         for row in others.filter_map(|(_, row)| row.as_ref()) {
             if !index.value_of(row, &mut value)? && claimed.contains(&value) {
                 return Err(index.duplicate(view.def(), &value));

@@ -3,10 +3,10 @@
 use std::cell::Cell;
 
 use es2_catalog::TableId;
-use es2_storage::{KeyBytes, Lookup, Preview, Snapshot, TableChange, Timestamp, Tuple, Write};
+use es2_storage::{Lookup, Preview, Record, Snapshot, TableChange, Timestamp, Tuple, Write};
 use es2_types::{Result, err};
 
-use crate::one_shot::Pending;
+use crate::pending::Pending;
 
 /// Gives a timestamp that is later than every commit so far, and earlier than the one that is being made.
 pub type Stamp<'a> = &'a dyn Fn() -> Timestamp;
@@ -14,7 +14,7 @@ pub type Stamp<'a> = &'a dyn Fn() -> Timestamp;
 /// Keeps views up with their tables.
 pub trait Upkeep: Send + Sync {
     /// The views of a snapshot, if it has any.
-    fn views(&self, snapshot: &Snapshot) -> Result<Option<Box<dyn Dependents + '_>>>;
+    fn views(&self, snapshot: &Snapshot) -> Option<Box<dyn Dependents + '_>>;
     /// What a bulk commit must also change.
     fn follow_bulk(&self, preview: &Preview, stamp: Stamp<'_>) -> Result<Vec<TableChange>>;
 }
@@ -23,7 +23,7 @@ pub trait Upkeep: Send + Sync {
 pub trait Dependents {
     /// Whether one of them reads a table.
     fn reads(&self, table: TableId) -> bool;
-    /// What a commit must also write. `replaced` has the row that each of its `writes` to such a table replaces.
+    /// What a commit must also write, unless it would then be too large. `replaced` has the row that each of its `writes` to such a table replaces.
     fn follow(
         &self,
         basis: &Basis<'_>,
@@ -31,6 +31,9 @@ pub trait Dependents {
         replaced: &[Option<Tuple>],
         stamp: Stamp<'_>,
     ) -> Result<Vec<Write>>;
+    /// Merges what the commits of a group add to backlogs. Only a read of the past can see part of a group, and that
+    /// reads no backlog.
+    fn gather(&self, group: &mut [Record]);
 }
 
 /// The rows that a commit starts from: a snapshot, and over it the earlier commits of its group.
@@ -51,7 +54,7 @@ impl<'a> Basis<'a> {
 
     /// See [`Snapshot::get`].
     #[inline]
-    pub fn get(&self, table: TableId, key: &KeyBytes, columns: Option<&[usize]>) -> Result<Option<Tuple>> {
+    pub fn get(&self, table: TableId, key: &[u8], columns: Option<&[usize]>) -> Result<Option<Tuple>> {
         if let Some(row) = self.written(table, key) {
             return Ok(row.clone());
         }
@@ -66,12 +69,12 @@ impl<'a> Basis<'a> {
 
     /// A key's row, if the snapshot does not have it yet.
     #[inline]
-    pub fn written(&self, table: TableId, key: &KeyBytes) -> Option<&'a Option<Tuple>> {
-        self.pending.filter(|pending| !pending.is_empty())?.get(&(table, key.clone()))
+    pub fn written(&self, table: TableId, key: &[u8]) -> Option<&'a Option<Tuple>> {
+        self.pending?.get(table, key)
     }
 
     /// All such rows of a table.
     pub fn written_to(&self, table: TableId) -> impl Iterator<Item = &'a Option<Tuple>> {
-        self.pending.into_iter().flatten().filter(move |((id, _), _)| *id == table).map(|(_, row)| row)
+        self.pending.into_iter().flat_map(move |pending| pending.of(table)).map(|(_, row)| row)
     }
 }

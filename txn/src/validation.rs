@@ -14,7 +14,7 @@ use es2_types::tuple::{self, Decoder};
 use es2_types::{Error, ErrorKind, Result, err};
 
 use crate::Planner;
-use crate::one_shot::Pending;
+use crate::pending::Pending;
 
 const CHANGES_AT_ONCE: usize = 256;
 
@@ -165,9 +165,8 @@ impl ScanReads {
     pub fn check_pending(&self, pending: &Pending) -> Result<()> {
         for scan in self.scans.iter().filter(|_| !pending.is_empty()) {
             let (id, range) = (scan.table.id, scan.key_range());
-            let keys =
-                pending.keys().filter(|(table, key)| *table == id && range.contains(key)).map(|(_, key)| key.clone());
-            let after = |key: &KeyBytes, _: &[usize]| Ok(pending.get(&(id, key.clone())).cloned().flatten());
+            let keys = pending.of(id).map(|(key, _)| key).filter(|key| range.contains(key)).cloned();
+            let after = |key: &KeyBytes, _: &[usize]| Ok(pending.get(id, key).cloned().flatten());
             scan.check_keys(&keys.collect::<Vec<_>>(), &self.basis, after).map_err(|error| scan.blame(error))?;
         }
         Ok(())

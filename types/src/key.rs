@@ -190,8 +190,10 @@ pub struct Keys {
 }
 
 /// How many bytes two keys begin alike with.
+#[inline]
 pub fn shared(a: &[u8], b: &[u8]) -> usize {
-    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+    let whole = 8 * a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0).take_while(|(a, b)| a == b).count();
+    whole + a[whole..].iter().zip(&b[whole..]).take_while(|(a, b)| a == b).count()
 }
 
 /// The first eight bytes, as a number that sorts as they do.
@@ -208,7 +210,8 @@ impl Keys {
         let skipped = self.iter().fold(first.len(), |common, key| shared(&first[..common], key));
         let mut order: Vec<_> = self.iter().zip(0_u32..).map(|(key, row)| (head(&key[skipped..]), row)).collect();
         order.sort_unstable();
-        for alike in order.chunk_by_mut(|a, b| a.0 == b.0).filter(|alike| alike.len() > 1) {
+        let is_settled = first.len() <= skipped + 8 && self.iter().all(|key| key.len() == first.len());
+        for alike in order.chunk_by_mut(|a, b| a.0 == b.0).filter(|alike| !is_settled && alike.len() > 1) {
             alike.sort_by_key(|&(_, row)| self.get(row as usize));
         }
         order.into_iter().map(|(_, row)| row).collect()

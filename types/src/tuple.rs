@@ -59,9 +59,17 @@ fn malformed() -> crate::Error {
     err!(Corrupt, "a stored record is malformed")
 }
 
+/// A number of any size, with its length.
+#[cold]
+fn long_varint(bytes: &[u8]) -> Option<(u128, usize)> {
+    let length = 1 + bytes.iter().take(19).position(|&byte| byte < 0x80)?;
+    Some((bytes[..length].iter().rfold(0, |value, &byte| value << 7 | u128::from(byte & 0x7f)), length))
+}
+
 impl<'a> Decoder<'a> {
     /// The next cell.
-    #[inline]
+    // Returned through memory, a cell is stored in pieces and loaded whole, which stalls the processor.
+    #[inline(always)]
     pub fn cell(&mut self) -> Result<Cell<'a>> {
         let signed = |zigzag: u128| (zigzag >> 1) as i128 ^ -((zigzag & 1) as i128);
         Ok(match self.array::<1>()?[0] {
@@ -75,17 +83,19 @@ impl<'a> Decoder<'a> {
     }
 
     /// The next number in LEB128.
-    #[inline]
+    #[inline(always)]
     pub fn varint<T: TryFrom<u128>>(&mut self) -> Result<T> {
         let mut value = 0;
-        for (index, &byte) in self.0.iter().take(19).enumerate() {
-            value |= u128::from(byte & 0x7f) << (7 * index);
+        for (index, &byte) in self.0.iter().take(9).enumerate() {
+            value |= u64::from(byte & 0x7f) << (7 * index);
             if byte < 0x80 {
                 self.0 = &self.0[index + 1..];
-                return T::try_from(value).map_err(|_| malformed());
+                return T::try_from(value.into()).map_err(|_| malformed());
             }
         }
-        Err(malformed())
+        let (value, length) = long_varint(self.0).ok_or_else(malformed)?;
+        self.0 = &self.0[length..];
+        T::try_from(value).map_err(|_| malformed())
     }
 
     /// The next bytes behind their length.

@@ -36,6 +36,8 @@ pub(crate) struct Measure {
     pub values: Option<usize>,
     pub least: Vec<usize>,
     pub greatest: Option<usize>,
+    /// It is under MIN or MAX, and so a group may have many of its values.
+    pub is_ranked: bool,
 }
 
 /// The key of the one row of a view without GROUP BY.
@@ -69,11 +71,12 @@ impl Measure {
                 Formula::Case(vec![(binder.condition(filter)?, argument)], Formula::Constant(Value::Null).into());
         }
         let (count, sum, exact_sum, values, least, greatest) = Default::default();
-        Ok(Self { argument, ty, count, sum, exact_sum, values, least, greatest })
+        Ok(Self { argument, ty, count, sum, exact_sum, values, least, greatest, is_ranked: false })
     }
 
     /// Has a total kept in a column, and returns its type.
     fn keep(&mut self, total: &str, column: usize) -> Result<Type> {
+        self.is_ranked |= matches!(total, "min" | "max");
         let (place, ty) = match total {
             "count" => (&mut self.count, Type::BigInt),
             "sum" => (&mut self.sum, sum_type(self.ty)?),

@@ -1,7 +1,7 @@
-//! The changes that an asynchronous view is yet to get. A commit adds one record, or more if it is large. Its key is a
-//! timestamp between that commit's and the one before, so the least key tells which snapshot the view has.
+//! The changes that an asynchronous view is yet to get. The small commits of a group share a record, and a large one has
+//! several. A key is a timestamp just before its first commit's, so the least tells which snapshot the view has.
 
-use es2_storage::{ScanSpec, Snapshot, Timestamp};
+use es2_storage::{Record, ScanSpec, Snapshot, Timestamp, Write};
 use es2_txn::{Basis, Stamp};
 use es2_types::Result;
 use es2_types::cell::Cell;
@@ -15,6 +15,8 @@ use crate::refresh::{Edit, Edits, damaged};
 use crate::rows::Rows;
 
 const RECORD_BYTES: usize = 256 << 10;
+/// A larger one costs more to copy than to keep apart.
+const SMALL_RECORD_BYTES: usize = 1 << 10;
 
 /// Makes the records of one commit.
 pub(crate) struct Recorder<'a, 'p> {
@@ -46,6 +48,33 @@ impl<'a, 'p> Recorder<'a, 'p> {
 
     pub fn finish(mut self) -> Result<()> {
         if self.contents.is_empty() { Ok(()) } else { self.record() }
+    }
+}
+
+/// The key and the contents of a write that adds a small record with rows to a view's backlog.
+fn small_record<'a>(plan: &Plan, write: &'a Write) -> Option<(i64, &'a [u8])> {
+    let row = write.row.as_ref().filter(|row| write.table == plan.backlog.id && row.len() <= SMALL_RECORD_BYTES)?;
+    let mut input = Decoder(row);
+    match (input.cell(), input.cell()) {
+        (Ok(Cell::Int(key)), Ok(Cell::Bytes(contents @ [_, ..]))) => Some((key, contents)),
+        _ => None,
+    }
+}
+
+/// Makes one of the small records that the commits of a group add, under the first one's key.
+pub(crate) fn gather(plan: &Plan, group: &mut [Record]) {
+    let (mut first, mut all) = (None, Vec::new());
+    for (number, commit) in group.iter_mut().enumerate() {
+        let own = commit.writes.iter().enumerate().rev().find_map(|(at, it)| Some((at, small_record(plan, it)?)));
+        let Some((at, (key, contents))) = own else { continue };
+        all.extend_from_slice(contents);
+        match first {
+            None => first = Some((number, at, key)),
+            Some(_) => drop(commit.writes.remove(at)),
+        }
+    }
+    if let Some((number, at, key)) = first {
+        group[number].writes[at] = Edit::of_part(&plan.backlog, Cell::Int(key), Some(&all)).into_write();
     }
 }
 
@@ -141,13 +170,7 @@ impl Backlog {
     }
 
     /// Adds what the records do to the view, unless it must be made anew, and tells whether it did.
-    pub fn add_to(
-        &self,
-        table: &mut ChangeTable<'_>,
-        plan: &Plan,
-        snapshot: &Snapshot,
-        go_on: &dyn Fn() -> Result<()>,
-    ) -> Result<bool> {
+    pub fn add_to(&self, table: &mut ChangeTable<'_>, plan: &Plan, snapshot: &Snapshot) -> Result<bool> {
         let (Some(changes), query, basis) = (&self.changes, &plan.query, Basis::of(snapshot)) else { return Ok(false) };
         if let Some(first) = query.mentions.iter().position(|mention| Some(mention.source) == self.streamed) {
             let as_before =
@@ -160,11 +183,7 @@ impl Backlog {
                     }
                     Ok(())
                 })?;
-                if rows.is_full() {
-                    go_on().and_then(|()| join.feed(&std::mem::take(&mut rows), table))
-                } else {
-                    Ok(())
-                }
+                if rows.is_full() { join.feed(&std::mem::take(&mut rows), table) } else { Ok(()) }
             })?;
             join.feed(&rows, table)?;
         }

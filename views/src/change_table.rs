@@ -53,8 +53,12 @@ impl Change {
     }
 }
 
+/// Fails if the work is to be given up.
+pub(crate) type GoOn<'a> = &'a dyn Fn() -> Result<()>;
+
 pub(crate) struct ChangeTable<'a> {
     pub keeper: &'a Keeper,
+    pub go_on: GoOn<'a>,
     query: &'a Query,
     entries: HashMap<KeyBytes, Change>,
     size_bytes: usize,
@@ -73,9 +77,9 @@ pub(crate) fn append_measure(number: usize, key: &mut Vec<u8>) {
 }
 
 impl<'a> ChangeTable<'a> {
-    pub fn new(query: &'a Query, keeper: &'a Keeper) -> Self {
+    pub fn new(query: &'a Query, keeper: &'a Keeper, go_on: GoOn<'a>) -> Self {
         let (entries, size_bytes, runs, failures, key) = Default::default();
-        Self { keeper, query, entries, size_bytes, runs, failures, sign: 1, key }
+        Self { keeper, go_on, query, entries, size_bytes, runs, failures, sign: 1, key }
     }
 
     pub fn fail(&mut self, error: Error, weight: i64) {
@@ -95,8 +99,7 @@ impl<'a> ChangeTable<'a> {
         }
         for measure in &self.query.aggregation.measures {
             let argument = measure.argument.evaluate(cells)?;
-            if matches!(argument.cell(), Cell::Bytes(bytes) if bytes.len() > limits::KEY_BYTES && measure.values.is_some())
-            {
+            if matches!(argument.cell(), Cell::Bytes(bytes) if bytes.len() > limits::KEY_BYTES && measure.is_ranked) {
                 return Err(err!(InvalidInput, "a value of MIN or MAX may take {} bytes at most", limits::KEY_BYTES));
             }
             arguments.push(argument);
@@ -163,13 +166,13 @@ impl<'a> ChangeTable<'a> {
         let change_of = |mention: usize| &changes[query.mentions[mention].source];
         for first in (0..query.mentions.len()).filter(|&mention| !change_of(mention).is_empty()) {
             let side = |other| Side { basis, extra: ((other > first) == is_after).then(|| (change_of(other), sign)) };
-            Join::new(query, first, side)?.feed(change_of(first), self)?;
+            Join::new(query, first, side)?.feed_once(change_of(first), self)?;
         }
         Ok(())
     }
 
     /// Adds all the joined rows of a snapshot, which makes it the view itself.
-    pub fn add_all(&mut self, snapshot: &Snapshot, go_on: &dyn Fn() -> Result<()>) -> Result<()> {
+    pub fn add_all(&mut self, snapshot: &Snapshot) -> Result<()> {
         let (query, basis) = (self.query, Basis::of(snapshot));
         if query.aggregation.is_whole {
             self.key = crate::aggregation::whole_key().to_vec();
@@ -183,7 +186,7 @@ impl<'a> ChangeTable<'a> {
         let largest = tables.into_iter().max_by_key(|(_, table)| table.estimated_rows());
         let Some((first, table)) = largest.filter(|_| has_rows) else { return Ok(()) };
         let mut join = Join::new(query, first, |_| Side { basis: &basis, extra: None })?;
-        query.source_of(first).read(table, 1, |rows| go_on().and_then(|()| join.feed(rows, self)))
+        query.source_of(first).read(table, 1, |rows| join.feed(rows, self))
     }
 
     /// Its entries in the order of their keys, unless a formula fails for a row that the view would have.

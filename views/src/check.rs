@@ -16,16 +16,16 @@ use crate::values::{Encoded, Root};
 
 /// Fails unless a view has the rows of its query, less what its backlog is yet to do.
 pub(crate) fn check(plan: &Plan, snapshot: &Snapshot, keeper: &Keeper) -> Result<()> {
-    let (mut table, basis, go_on) = (ChangeTable::new(&plan.query, keeper), Basis::of(snapshot), || Ok(()));
+    let (mut table, basis) = (ChangeTable::new(&plan.query, keeper, &|| Ok(())), Basis::of(snapshot));
     if let Some(backlog) = Backlog::read(plan, snapshot, 0, keeper.budget_bytes())? {
         table.sign = -1;
         // The rows that it came from are not known, and it is about to be made anew.
-        if !backlog.add_to(&mut table, plan, snapshot, &go_on)? {
+        if !backlog.add_to(&mut table, plan, snapshot)? {
             return Ok(());
         }
         table.sign = 1;
     }
-    table.add_all(snapshot, &go_on)?;
+    table.add_all(snapshot)?;
     let (mut expected, mut shown, mut workings) = (table.finish()?, 0, 0);
     while let Some((key, totals)) = expected.next_group()? {
         let stored = plan.stored_group(&basis, &key)?;

@@ -1,7 +1,5 @@
 //! Joins the changed rows of one table with the view's other tables, a batch at a time.
 
-use std::ops::Range;
-
 use es2_storage::{KeyBytes, ScanSpec};
 use es2_txn::Basis;
 use es2_types::cell::Cell;
@@ -13,6 +11,7 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use crate::change_table::ChangeTable;
+use crate::memo::Memo;
 use crate::plan::{Query, Route, Source, Step};
 use crate::rows::{Rows, encode_row};
 
@@ -21,8 +20,6 @@ const LONE_VALUES: usize = 16;
 const SHARED_VALUES: usize = 4096;
 /// Lists on several columns multiply.
 const SHARED_COMPOUND_VALUES: usize = 64;
-/// What a remembered look-up takes besides its row.
-const MEMO_ENTRY_BYTES: usize = 96;
 
 /// A table as a join is to see it: its rows in `basis`, and those of `extra` with their weights times that number.
 #[derive(Clone, Copy)]
@@ -43,9 +40,7 @@ struct Stage<'a> {
     extra_by_links: ByLinks,
     /// Earlier commits of the group have written to the table.
     has_written: bool,
-    /// What gets have found, and where in `found`.
-    memo: HashMap<KeyBytes, Option<Range<usize>>>,
-    found: Vec<u8>,
+    memo: Memo,
 }
 
 pub(crate) struct Join<'a> {
@@ -89,32 +84,7 @@ impl<'a> Stage<'a> {
             own_links(step, row, &mut bytes)?;
             extra_by_links.entry(KeyBytes::from_slice(&bytes)).or_default().push(at);
         }
-        Ok(Self {
-            step,
-            source,
-            basis,
-            extra,
-            extra_by_links,
-            has_written,
-            memo: HashMap::default(),
-            found: Vec::new(),
-        })
-    }
-
-    #[inline]
-    fn get(&mut self, key: &[u8], most_bytes: usize) -> Result<Option<&[u8]>> {
-        if let Some(known) = self.memo.get(key) {
-            return Ok(known.clone().map(|range| &self.found[range]));
-        }
-        if self.found.len() + self.memo.len() * MEMO_ENTRY_BYTES > most_bytes {
-            self.memo.clear();
-            self.found.clear();
-        }
-        let (key, start) = (KeyBytes::from_slice(key), self.found.len());
-        let row = self.basis.get(self.source.def.id, &key, Some(&self.source.columns))?;
-        row.iter().try_for_each(|row| self.source.append(row, &mut self.found))?;
-        self.memo.insert(key, row.as_ref().map(|_| start..self.found.len()));
-        Ok(row.map(|_| &self.found[start..]))
+        Ok(Self { step, source, basis, extra, extra_by_links, has_written, memo: Memo::default() })
     }
 
     /// A condition that the rows with some values of the links meet, and perhaps others.
@@ -155,7 +125,7 @@ impl<'a> Stage<'a> {
                 for at in 0..count {
                     key.clear();
                     of_key.iter().for_each(|view| key::encode(view.cell(at), &mut key));
-                    if self.has_written && self.basis.written(def.id, &KeyBytes::from_slice(&key)).is_some() {
+                    if self.has_written && self.basis.written(def.id, &key).is_some() {
                         continue;
                     }
                     key.clear();
@@ -186,6 +156,17 @@ impl<'a> Join<'a> {
     pub fn feed(&mut self, rows: &Rows, table: &mut ChangeTable<'_>) -> Result<()> {
         self.course.run(rows, &mut self.stages, table)
     }
+
+    /// The same for its only rows, with the gets of earlier joins. No side may be a preview.
+    pub fn feed_once(mut self, rows: &Rows, table: &mut ChangeTable<'_>) -> Result<()> {
+        let keeper = table.keeper;
+        for stage in self.stages.iter_mut().filter(|stage| stage.step.is_by_key) {
+            stage.memo = keeper.memos.lend(stage.source, stage.basis)?;
+        }
+        let outcome = self.feed(rows, table);
+        self.stages.into_iter().for_each(|stage| keeper.memos.keep(stage.memo, keeper.budget_bytes()));
+        outcome
+    }
 }
 
 impl Course<'_> {
@@ -194,6 +175,7 @@ impl Course<'_> {
         if rows.is_empty() {
             return Ok(());
         }
+        (table.go_on)()?;
         let (mentions, done) = (&self.query.mentions, self.route.steps.len() - stages.len());
         let joined = [self.first].into_iter().chain(self.route.steps[..done].iter().map(|step| step.mention));
         let slots: SmallVec<[usize; 16]> = joined.flat_map(|mention| mentions[mention].slots.clone()).collect();
@@ -203,7 +185,9 @@ impl Course<'_> {
         let memo_bytes = table.keeper.budget_bytes() / self.route.steps.len().max(1);
         for (at, (row, weight)) in rows.iter().enumerate() {
             let mut input = Decoder(row);
-            slots.iter().try_for_each(|&slot| input.cell().map(|cell| cells[slot] = cell))?;
+            for &slot in &slots {
+                cells[slot] = input.cell()?;
+            }
             match self.route.tests[done].iter().map(|test| test.holds(&cells)).find(|holds| !matches!(holds, Ok(true)))
             {
                 Some(Err(error)) => table.fail(error, weight),
@@ -216,7 +200,7 @@ impl Course<'_> {
                     }
                     if !stage.step.is_by_key {
                         waiting.entry(KeyBytes::from_slice(&wanted)).or_default().push(at);
-                    } else if let Some(found) = stage.get(&wanted, memo_bytes)? {
+                    } else if let Some(found) = stage.memo.get(stage.source, stage.basis, &wanted, memo_bytes)? {
                         self.hand_on([row, found], weight, &mut next, later, table)?;
                     }
                     for (found, own) in

@@ -26,6 +26,7 @@ mod float_sum;
 mod formula;
 mod join;
 mod manager;
+mod memo;
 mod plan;
 mod refresh;
 mod rows;

@@ -3,6 +3,7 @@
 //! Every view begins unseen and asynchronous, with a backlog that has it made anew. So it is built from a snapshot
 //! while writers go on, and they wait only for its last refresh.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -16,7 +17,7 @@ use foldhash::{HashMap, HashSet};
 use parking_lot::{Condvar, Mutex};
 
 use crate::backlog::{self, Backlog, Recorder};
-use crate::change_table::ChangeTable;
+use crate::change_table::{ChangeTable, GoOn};
 use crate::define::{Definition, index_name};
 use crate::plan::{Plan, view_of};
 use crate::refresh::Edit;
@@ -28,8 +29,6 @@ use crate::{Keeper, Request};
 const OPEN_ROUNDS: usize = 3;
 /// What a write takes in a commit and in a write cache, besides its key and row.
 const WRITE_OVERHEAD_BYTES: usize = 512;
-
-type GoOn<'a> = &'a dyn Fn() -> Result<()>;
 
 /// What makes a table a view.
 #[derive(Clone, Debug)]
@@ -94,6 +93,11 @@ impl Gate for Entrance<'_> {
     }
 }
 
+fn index_on(def: &TableDef, fields: &[u32], name: Option<String>) -> Index {
+    let columns = fields.iter().filter_map(|&field| def.names.get(def.position_of(field)?));
+    Index::new(IndexKind::BTree, columns).named(name.unwrap_or_else(|| index_name(def, fields)))
+}
+
 impl Views {
     /// In a writer, it also starts refreshing the asynchronous ones.
     pub fn start(ltm: Arc<Ltm>, keeper: Arc<Keeper>) -> Result<Self> {
@@ -111,20 +115,20 @@ impl Views {
         let (manager, store) = (&*self.manager, &self.manager.store);
         store.check_writable()?;
         manager.drop_abandoned();
-        let (def, building) = loop {
+        let built = loop {
             let definition = request.define(store, &store.snapshot()?)?;
             manager.building.lock().insert(definition.view.id);
-            let building = Listed(&manager.building, definition.view.id, &manager.refreshed);
+            let _building = Listed(&manager.building, definition.view.id, &manager.refreshed);
             match manager.register(&definition) {
                 Err(error) if error.kind() == ErrorKind::Conflict => go_on()?,
-                outcome => break outcome.map(|()| (definition.view, building))?,
+                outcome => {
+                    break outcome.and_then(|()| manager.build(&definition.view, go_on)).map(|()| definition.view.id);
+                }
             }
         };
-        let built = manager.build(&def, go_on);
-        drop(building);
         manager.drop_abandoned();
         self.timer.wake();
-        built.and_then(|()| Ok(store.snapshot()?.table(def.id)?.def.clone()))
+        Ok(store.snapshot()?.table(built?)?.def.clone())
     }
 
     /// Gives a view every commit that was acknowledged so far.
@@ -136,7 +140,18 @@ impl Views {
 
     /// Drops tables and views as one, and then the indexes that were made for those views and that no other needs.
     pub fn drop_with_indexes(&self, defs: &[Arc<TableDef>]) -> Result<()> {
+        self.manager.drop_abandoned();
         self.manager.drop_with_indexes(defs)
+    }
+
+    /// Drops an index, after making another for each join that needs it.
+    pub fn drop_index(&self, def: &TableDef, name: &str) -> Result<()> {
+        let (store, ltm, name) = (&self.manager.store, &*self.manager.ltm, &*def.index(name)?.name);
+        let (snapshot, mut needed) = (store.snapshot()?, BTreeSet::new());
+        let paths = snapshot.views().flat_map(|(_, view)| &view.paths).filter(|path| path.table == def.id);
+        needed.extend(paths.map(|path| &path.fields).filter(|it| def.path_by(it).is_some_and(|by| by.1 == Some(name))));
+        let add = |alter: Alter, fields: &Vec<u32>| alter.add_index(index_on(def, fields, None));
+        store.alter(def, &needed.into_iter().fold(Alter::new().drop_index(name), add), ltm)
     }
 
     /// `None` for a table.
@@ -212,10 +227,7 @@ impl Manager {
             if def.path_by(&path.fields).is_some() {
                 return Ok(());
             }
-            let name = path.index.clone().filter(|name| def.index(name).is_err());
-            let columns = path.fields.iter().filter_map(|&field| def.names.get(def.position_of(field)?));
-            let index =
-                Index::new(IndexKind::BTree, columns).named(name.unwrap_or_else(|| index_name(&def, &path.fields)));
+            let index = index_on(&def, &path.fields, path.index.clone().filter(|name| def.index(name).is_err()));
             match self.store.alter(&def, &Alter::new().add_index(index), &*self.ltm) {
                 Err(error) if error.kind() == ErrorKind::Conflict => {}
                 outcome => return outcome,
@@ -240,22 +252,26 @@ impl Manager {
         Ok(())
     }
 
-    /// Drops the views whose creation failed or was cut short. One that cannot be dropped now is dropped the next time.
-    fn drop_abandoned(&self) {
+    /// Drops the views whose creation failed or was cut short, and tells whether none is left.
+    pub fn drop_abandoned(&self) -> bool {
+        if self.store.settle().is_err() {
+            return false;
+        }
         // In this order, so that one which is not listed is not finished just after the snapshot.
         let building = self.building.lock();
-        let Ok(snapshot) = self.store.snapshot() else { return };
+        let Ok(snapshot) = self.store.snapshot() else { return false };
         let abandoned = snapshot.views().filter(|(def, view)| !view.is_built && !building.contains(&def.id));
         let abandoned: Vec<_> = abandoned.map(|(def, _)| def.clone()).collect();
         drop((building, snapshot));
-        abandoned.chunks(1).for_each(|def| drop(self.drop_with_indexes(def)));
+        abandoned.chunks(1).filter(|def| self.drop_with_indexes(def).is_err()).count() == 0
     }
 
     pub fn refresh(&self, id: TableId, is_holder: bool, go_on: GoOn<'_>) -> Result<()> {
         self.refreshed.wait_while(&mut self.refreshing.lock(), |refreshing| !refreshing.insert(id));
         let _turn = Listed(&self.refreshing, id, &self.refreshed);
         let outcome = loop {
-            let snapshot = self.store.snapshot()?;
+            // Or the refresh before could take effect between this one's snapshot and its commit.
+            let snapshot = self.store.settle().and_then(|()| self.store.snapshot())?;
             let plan = Plan::bind(&snapshot.table(id)?.def, &snapshot)?;
             match self
                 .apply_backlog(&plan, &snapshot, is_holder, &|| self.store.check_writable().and_then(|()| go_on()))
@@ -275,14 +291,17 @@ impl Manager {
     fn apply_backlog(&self, plan: &Plan, snapshot: &Snapshot, is_holder: bool, go_on: GoOn<'_>) -> Result<()> {
         let most_bytes = self.store.config().write_cache_bytes / 4;
         let backlog = Backlog::read(plan, snapshot, most_bytes / WRITE_OVERHEAD_BYTES, self.keeper.budget_bytes())?;
-        let (Some(backlog), mut table) = (backlog, ChangeTable::new(&plan.query, &self.keeper)) else { return Ok(()) };
-        let is_anew = !backlog.add_to(&mut table, plan, snapshot, go_on)?;
+        let (Some(backlog), mut table) = (backlog, ChangeTable::new(&plan.query, &self.keeper, go_on)) else {
+            return Ok(());
+        };
+        let is_anew = !backlog.add_to(&mut table, plan, snapshot)?;
         if is_anew {
-            table.add_all(snapshot, go_on)?;
+            table.add_all(snapshot)?;
         }
         let (mut rewrite, mut size_bytes) = (Rewrite::new(&self.store, plan), 0);
         let mut logged = (!is_anew && backlog.keys.is_some()).then(Vec::new);
         plan.refresh(table.finish()?, &Basis::of(snapshot), is_anew, &mut |edit| {
+            go_on()?;
             size_bytes += WRITE_OVERHEAD_BYTES + edit.key.len() + edit.row.len();
             logged.take_if(|_| size_bytes > most_bytes).into_iter().flatten().try_for_each(|it| rewrite.push(it))?;
             match &mut logged {

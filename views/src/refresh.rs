@@ -143,7 +143,7 @@ impl Plan {
                 left.map(|it| (it, true)).into_iter().chain(new.map(|it| (it, false)))
             {
                 edits(match is_shown {
-                    true => Edit { table: &self.def, key: key.clone(), row, is_gone },
+                    true => Edit { table: &self.def, key: KeyBytes::from_slice(&key), row, is_gone },
                     false => Edit::of_part(&self.workings, Cell::Bytes(&key), (!is_gone).then_some(&row)),
                 })?;
             }
@@ -163,7 +163,9 @@ impl Plan {
         let mut row: SmallVec<[Datum<'_>; 12]> = smallvec::smallvec![Datum::NULL; def.types.len()];
         if let Some(old) = old {
             let mut input = Decoder(&old.row);
-            row.iter_mut().try_for_each(|datum| input.cell().map(|cell| *datum = Datum::Borrowed(cell)))?;
+            for datum in &mut row {
+                *datum = Datum::Borrowed(input.cell()?);
+            }
         } else {
             let group = key::decode(key, &def.key.iter().map(|&column| def.types[column]).collect::<Vec<_>>())?;
             def.key.iter().zip(group.values()).for_each(|(&column, value)| row[column] = Datum::of(Cell::of(value)));

@@ -82,7 +82,9 @@ impl Source {
     pub fn append(&self, row: &[u8], out: &mut Vec<u8>) -> Result<()> {
         let (mut input, mut next) = (Decoder(row), 0);
         for &column in &self.columns {
-            (next..column).try_for_each(|_| input.cell().map(drop))?;
+            for _ in next..column {
+                input.cell()?;
+            }
             let rest = input.0;
             input.cell()?;
             out.extend_from_slice(&rest[..rest.len() - input.0.len()]);

@@ -65,8 +65,8 @@ fn serve(manager: &Manager, signal: &Signal) {
                 };
             }
         }
-        let sleep =
-            due.values().min().map_or(LONGEST_SLEEP, |next| next.saturating_sub(started.elapsed()).min(LONGEST_SLEEP));
+        let longest = if manager.drop_abandoned() { LONGEST_SLEEP } else { 10 * LEAST_PAUSE };
+        let sleep = due.values().min().map_or(longest, |next| next.saturating_sub(started.elapsed()).min(longest));
         let mut state = signal.state.lock();
         signal.changed.wait_while_for(&mut state, |(is_raised, _)| !*is_raised, sleep);
         if std::mem::take(&mut *state).1 {

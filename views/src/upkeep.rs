@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use es2_catalog::TableId;
-use es2_storage::{CatalogMark, Preview, Removal, Snapshot, Store, TableChange, Tuple, Write};
+use es2_storage::{CatalogMark, Preview, Record, Removal, Snapshot, Store, TableChange, Tuple, Write};
 use es2_txn::{Basis, Dependents, Planner, Stamp, Upkeep};
-use es2_types::Result;
+use es2_types::{Error, Result, err, limits};
 use parking_lot::Mutex;
 
-use crate::backlog::Recorder;
+use crate::backlog::{self, Recorder};
 use crate::change_table::ChangeTable;
 use crate::join::{Join, Side};
+use crate::memo::Memos;
 use crate::plan::Plan;
 use crate::refresh::Edit;
 use crate::rows::Rows;
@@ -20,42 +21,55 @@ use crate::segments::{Rewrite, Segments};
 pub struct Keeper {
     pub(crate) store: Arc<Store>,
     pub(crate) planner: Planner,
+    pub(crate) memos: Memos,
     /// Those of the last snapshot that was asked about.
-    plans: Mutex<(CatalogMark, Vec<Arc<Plan>>, Arc<[TableId]>)>,
+    plans: Mutex<(CatalogMark, Arc<Plans>)>,
 }
 
-/// The views of one snapshot, and the tables that they read.
-struct Plans<'a> {
-    keeper: &'a Keeper,
+/// The views of one snapshot.
+#[derive(Default)]
+struct Plans {
     all: Vec<Arc<Plan>>,
-    tables: Arc<[TableId]>,
+    /// The tables that they read, ascending.
+    tables: Vec<TableId>,
+    /// The tables of each view whose definition makes no sense. Only writes to those fail.
+    stuck: Vec<(TableId, Error)>,
+}
+
+impl Plans {
+    fn check_followed(&self, is_written: impl Fn(TableId) -> bool) -> Result<()> {
+        self.stuck.iter().find(|(table, _)| is_written(*table)).map_or(Ok(()), |(_, error)| Err(error.clone()))
+    }
 }
 
 impl Keeper {
     /// `planner` opens the scans by which joins find rows.
     pub fn new(store: Arc<Store>, planner: Planner) -> Self {
-        Self { store, planner, plans: Mutex::default() }
+        Self { store, planner, memos: Memos::default(), plans: Mutex::default() }
     }
 
-    /// The memory for each of a change table, the changes that it is made from, and the rows that its join remembers.
+    /// The memory for each of a change table, the changes that it is made from, and the rows that joins remember.
     #[inline]
     pub(crate) fn budget_bytes(&self) -> usize {
         self.store.config().work_bytes / 8
     }
 
-    fn plans(&self, snapshot: &Snapshot) -> Result<Plans<'_>> {
-        let (mark, plans, tables) = &mut *self.plans.lock();
+    fn plans(&self, snapshot: &Snapshot) -> Arc<Plans> {
+        let (mark, plans) = &mut *self.plans.lock();
         if !snapshot.has_catalog(mark) {
-            let known = |id: TableId| plans.iter().find(|plan| plan.def.id == id && plan.is_current(snapshot)).cloned();
-            let bound = snapshot
-                .views()
-                .map(|(def, _)| known(def.id).map_or_else(|| Plan::bind(def, snapshot).map(Arc::new), Ok));
-            *plans = bound.collect::<Result<_>>()?;
-            let mut read: Vec<_> = snapshot.views().flat_map(|(_, view)| view.tables.iter().copied()).collect();
-            read.sort_unstable();
-            (*mark, *tables) = (snapshot.catalog_mark(), read.into());
+            let mut next = Plans::default();
+            for (def, view) in snapshot.views() {
+                let known = plans.all.iter().find(|plan| plan.def.id == def.id && plan.is_current(snapshot)).cloned();
+                match known.map_or_else(|| Plan::bind(def, snapshot).map(Arc::new), Ok) {
+                    Ok(plan) => next.all.push(plan),
+                    Err(error) => next.stuck.extend(view.tables.iter().map(|&table| (table, error.clone()))),
+                }
+                next.tables.extend(&view.tables);
+            }
+            next.tables.sort_unstable();
+            (*mark, *plans) = (snapshot.catalog_mark(), next.into());
         }
-        Ok(Plans { keeper: self, all: plans.clone(), tables: tables.clone() })
+        plans.clone()
     }
 
     fn follow(
@@ -64,12 +78,8 @@ impl Keeper {
         basis: &Basis<'_>,
         commit: Commit<'_>,
         stamp: Stamp<'_>,
-        out: &mut Vec<Write>,
+        mut keep: impl FnMut(Edit<'_>) -> Result<()>,
     ) -> Result<()> {
-        let mut keep = |edit: Edit<'_>| {
-            out.push(edit.into_write());
-            Ok(())
-        };
         if !plan.is_synchronous {
             let mut recorder = Recorder::new(plan, stamp, &mut keep);
             return commit
@@ -85,7 +95,7 @@ impl Keeper {
             return Ok(());
         }
         changes.iter_mut().for_each(Rows::merge);
-        let mut table = ChangeTable::new(&plan.query, self);
+        let mut table = ChangeTable::new(&plan.query, self, &|| Ok(()));
         table.add_changes(&changes, basis, false)?;
         plan.refresh(table.finish()?, basis, false, &mut keep)
     }
@@ -111,9 +121,10 @@ impl Keeper {
 
     fn apply_bulk(&self, plan: &Plan, preview: &Preview, is_anew: bool) -> Result<Vec<TableChange>> {
         let (query, before, after) = (&plan.query, Basis::of(&preview.before), Basis::of(&preview.after));
-        let (mut table, go_on) = (ChangeTable::new(query, self), || self.store.check_writable());
+        let go_on = || self.store.check_writable();
+        let mut table = ChangeTable::new(query, self, &go_on);
         if is_anew {
-            table.add_all(&preview.after, &go_on)?;
+            table.add_all(&preview.after)?;
         }
         for first in (0..query.mentions.len()).filter(|_| !is_anew) {
             let source = query.source_of(first);
@@ -121,7 +132,7 @@ impl Keeper {
             let side = |other| Side { basis: if other < first { &after } else { &before }, extra: None };
             let mut join = Join::new(query, first, side)?;
             for (rows, weight) in [(&edit.removed, -1), (&edit.added, 1)] {
-                source.read(rows.clone(), weight, |rows| go_on().and_then(|()| join.feed(rows, &mut table)))?;
+                source.read(rows.clone(), weight, |rows| join.feed(rows, &mut table))?;
             }
         }
         let mut rewrite = Rewrite::new(&self.store, plan);
@@ -131,20 +142,21 @@ impl Keeper {
 }
 
 impl Upkeep for Keeper {
-    fn views(&self, snapshot: &Snapshot) -> Result<Option<Box<dyn Dependents + '_>>> {
-        let plans = self.plans(snapshot)?;
-        Ok((!plans.all.is_empty()).then(|| Box::new(plans) as _))
+    fn views(&self, snapshot: &Snapshot) -> Option<Box<dyn Dependents + '_>> {
+        let plans = self.plans(snapshot);
+        (!plans.tables.is_empty()).then(|| Box::new(Watch(self, plans)) as _)
     }
 
     fn follow_bulk(&self, preview: &Preview, stamp: Stamp<'_>) -> Result<Vec<TableChange>> {
-        let mut changes = Vec::new();
-        for plan in self.plans(&preview.before)?.all {
+        let (plans, mut changes) = (self.plans(&preview.before), Vec::new());
+        plans.check_followed(|table| preview.edits.contains_key(&table))?;
+        for plan in &plans.all {
             let edits = plan.query.sources.iter().filter_map(|source| preview.edits.get(&source.def.id));
             // Taking most of a table away costs more than starting from what is left.
             let Some(is_anew) = edits.map(|edit| edit.is_sweeping).max() else { continue };
             let own = match plan.is_synchronous {
-                true => self.apply_bulk(&plan, preview, is_anew),
-                false => self.record_bulk(&plan, preview, is_anew, stamp).map(|change| vec![change]),
+                true => self.apply_bulk(plan, preview, is_anew),
+                false => self.record_bulk(plan, preview, is_anew, stamp).map(|change| vec![change]),
             };
             changes.extend(own.map_err(|error| plan.def.locate(error))?);
         }
@@ -173,9 +185,19 @@ impl Commit<'_> {
     }
 }
 
-impl Dependents for Plans<'_> {
+struct Watch<'a>(&'a Keeper, Arc<Plans>);
+
+fn too_large() -> Error {
+    let most = limits::TRANSACTION_BYTES >> 20;
+    err!(
+        InvalidInput,
+        "with its changes, a transaction would write over {most} MiB; split that, or give the view a refresh interval"
+    )
+}
+
+impl Dependents for Watch<'_> {
     fn reads(&self, table: TableId) -> bool {
-        self.tables.binary_search(&table).is_ok()
+        self.1.tables.binary_search(&table).is_ok()
     }
 
     fn follow(
@@ -185,13 +207,22 @@ impl Dependents for Plans<'_> {
         replaced: &[Option<Tuple>],
         stamp: Stamp<'_>,
     ) -> Result<Vec<Write>> {
-        let mut derived = Vec::new();
-        for plan in &self.all {
-            let followed = self.keeper.follow(plan, basis, Commit(writes, replaced), stamp, &mut derived);
+        let (Self(keeper, plans), mut derived) = (self, Vec::new());
+        plans.check_followed(|table| writes.iter().any(|write| write.table == table))?;
+        let mut size_bytes: usize = writes.iter().map(Write::size_bytes).sum();
+        for plan in &plans.all {
+            let followed = keeper.follow(plan, basis, Commit(writes, replaced), stamp, |edit| {
+                size_bytes += derived.push_mut(edit.into_write()).size_bytes();
+                if size_bytes > limits::TRANSACTION_BYTES { Err(too_large()) } else { Ok(()) }
+            });
             followed.map_err(|error| plan.def.locate(error))?;
         }
         // The log names a table once for each stretch of its writes.
         derived.sort_by_key(|write| write.table);
         Ok(derived)
+    }
+
+    fn gather(&self, group: &mut [Record]) {
+        self.1.all.iter().filter(|plan| !plan.is_synchronous).for_each(|plan| backlog::gather(plan, group));
     }
 }

@@ -13,7 +13,7 @@ const STOCK: &str = "
 
 const FILL: &str = "
     INSERT INTO t SELECT n, nullif(n % 6, 5), nullif(n % 7 - 3, 2), (n * 7919) % 1000 - 500, nullif(n * 37 % 1000 - 505, 13) * 0.05,
-        n % 9 * 0.25 - 1, nullif(n % 11, 3) * 0.5 - 2.25, CASE n % 5 WHEN 0 THEN ' Héllo ' WHEN 1 THEN 'a%c' WHEN 2 THEN '' WHEN 3 THEN 'abc' END,
+        CASE n WHEN 7 THEN 0.1 ELSE n % 9 * 0.25 - 1 END, nullif(n % 11, 3) * 0.5 - 2.25, CASE n % 5 WHEN 0 THEN ' Héllo ' WHEN 1 THEN 'a%c' WHEN 2 THEN '' WHEN 3 THEN 'abc' END,
         DATE '1969-11-30' + CAST(n * 53 AS INT), CAST(to_timestamp(n * 987654 - 9000000) AS TIMESTAMP), to_timestamp(n * 4567891),
         CASE WHEN n % 4 > 0 THEN n % 4 > 1 END
     FROM generate_series(1, 60) AS g(n)";
@@ -21,6 +21,7 @@ const FILL: &str = "
 const EXPRESSIONS: &str = "s + i; s - 1; d * s; d * 0.9; d + 1; d - 0.005; d / 4; i / 7; i % 7; s % nullif(i, 0); i + r; f * f; -s; -d; \
     - -1 + i; abs(s); abs(d); abs(r); round(d); round(d, 1); round(d, 4); round(f); round(f, 1); round(r, 1); round(i); floor(d); ceil(d); \
     floor(r); ceil(f); floor(s); coalesce(s, 0); coalesce(d, 0); coalesce(d, s); coalesce(f, r); coalesce(x, 'none'); nullif(i, 0); \
+    coalesce(nullif(day, DATE '1970-01-22'), '2020-01-01'); coalesce(b, 'true'); coalesce(ts, '2020-01-01 10:00:00'); \
     nullif(x, ''); greatest(d, 0); least(s, NULL, i); CASE WHEN b THEN 1 ELSE 0.5 END; CASE s WHEN 0 THEN 'z' WHEN 1 THEN x END; \
     d::int; f::bigint; f::numeric(5,1); d::numeric; d::numeric(9,1); d::float; i::smallint; i::real; b::int; d::text; day::text; f::text; \
     ts::date; tz::date; day::timestamp; tz::timestamp; day + 1; day - DATE '2000-01-01'; lower(x); upper(x); trim(x); length(x); \
@@ -28,7 +29,8 @@ const EXPRESSIONS: &str = "s + i; s - 1; d * s; d * 0.9; d + 1; d - 0.005; d / 4
     date_trunc('week', day); date_trunc('quarter', ts); date_trunc('month', tz); date_trunc('hour', ts); date_trunc('day', ts); \
     extract(year FROM day); extract(week FROM ts); extract(dow FROM ts); extract(isodow FROM tz); extract(quarter FROM day); \
     extract(isoyear FROM day); extract(doy FROM day); date_part('minute', ts); extract(hour FROM tz); \
-    s < d; d >= -1.005; r = 0.25; f > i; i <> 3; day < ts; day >= '1971-01-01'; tz < '1975-01-01 12:00:00'; x > 'a'; NOT b; b AND s > 0; \
+    s < d; d >= -1.005; r = 0.25; r = '0.1'; r <= '0.1'; r IN ('0.1', '1'); r BETWEEN '0.1' AND '1'; r = 0.1; f = '0.25'; \
+    f > i; i <> 3; day < ts; day >= '1971-01-01'; tz < '1975-01-01 12:00:00'; x > 'a'; NOT b; b AND s > 0; \
     b OR s > 0; s IS NULL; x IS NOT NULL; b IS NOT TRUE; b IS FALSE; s IS DISTINCT FROM u; s IS NOT DISTINCT FROM u; s IN (1, -1, NULL); \
     s NOT IN (1, 0); d BETWEEN 0 AND 10; s NOT BETWEEN -1 AND 1; x LIKE 'a_c'; x LIKE '%\\%%'; x NOT LIKE '%l%o%'; x ILIKE '%HÉ%'";
 
@@ -152,5 +154,28 @@ fn a_prepared_query_follows_views_and_its_transactions_writes() {
         let mut first =
             |statement| line(&session.execute(statement, &[Value::from("east")]).unwrap().rows().unwrap()[0]);
         assert_eq!((&*first(&count), first(&explain).contains("view v")), (expected, is_from_view), "{statements}");
+    }
+}
+
+#[test]
+fn a_null_group_stays_apart_from_its_neighbours_in_a_sorted_view() {
+    let scratch = Scratch::new();
+    let session = &mut scratch.db.session();
+    let views = [("a", "b", "x"), ("b", "x", "a"), ("x", "a", "b")];
+    session
+        .script(
+            "CREATE TABLE t AS SELECT nullif(n % 2, 1) AS a, nullif(n % 3 = 0, true) AS b, \
+                    nullif(repeat('x', n % 5), 'x') AS x FROM generate_series(1, 60) AS g(n)",
+        )
+        .unwrap();
+    for (first, second, third) in views {
+        let view = format!("SELECT a, b, x, count(*) AS n FROM t GROUP BY {first}, {second}, {third}");
+        session.script(&format!("CREATE MATERIALIZED VIEW v AS {view}")).unwrap();
+        for groups in [first.into(), format!("{first}, {second}")] {
+            let query = format!("SELECT {groups}, count(*) FROM t GROUP BY {groups}");
+            assert!(is_from_view(session, &query));
+            assert_eq!(answer(session, &query), from_tables(session, &query));
+        }
+        session.script("DROP MATERIALIZED VIEW v").unwrap();
     }
 }

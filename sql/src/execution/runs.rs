@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::buffer::BooleanBuffer;
-use arrow::compute::kernels::cmp::neq;
+use arrow::compute::kernels::cmp::distinct;
 use arrow::compute::take;
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
@@ -84,7 +84,7 @@ impl RunsExec {
         let rows = batch.num_rows();
         let mut changes = BooleanBuffer::new_unset(rows - 1);
         for column in self.groups.iter().map(|&column| batch.column(column)) {
-            changes = &changes | neq(&column.slice(0, rows - 1), &column.slice(1, rows - 1))?.values();
+            changes = &changes | distinct(&column.slice(0, rows - 1), &column.slice(1, rows - 1))?.values();
         }
         let mut starts: Vec<u32> = [0].into_iter().chain(changes.set_indices_u32().map(|row| row + 1)).collect();
         let (count, edges) = (starts.len(), starts.len().min(2));

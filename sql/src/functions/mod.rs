@@ -2,6 +2,7 @@
 
 mod alignment;
 mod arithmetic;
+mod coalesce;
 mod distance;
 mod intervals;
 mod iso;
@@ -36,6 +37,7 @@ pub(crate) fn exact_sum() -> Arc<AggregateUDF> {
 pub(crate) fn register(state: &mut SessionState) -> Result<()> {
     state.register_udf(Arc::new(distance::Distance::default().into()))?;
     state.register_udf(Arc::new(iso::Iso::default().into()))?;
+    state.register_udf(Arc::new(coalesce::Coalesce::default().into()))?;
     state.register_udaf(exact_sum()).map(drop)
 }
 

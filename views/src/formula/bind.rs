@@ -111,7 +111,7 @@ impl Operand {
     pub fn beside(self, other: Option<Type>) -> Result<Self> {
         let (Self::Quoted(text), Some(ty)) = (&self, other) else { return Ok(self) };
         match ty {
-            _ if is_number(ty) => number(text.trim()),
+            _ if is_number(ty) && ty != Type::Real => number(text.trim()),
             Type::Date if coerce(text.into(), ty).is_err() && coerce(text.into(), Type::Timestamp).is_ok() => {
                 self.beside(Some(Type::Timestamp))
             }

@@ -88,6 +88,33 @@ fn a_call_that_fails_leaves_every_view_right() {
 }
 
 #[test]
+fn a_refresh_starts_from_the_one_before_whose_outcome_was_unknown() {
+    let mut doubts = 0;
+    for call in 0.. {
+        let (mut rig, shared) = Rig::with_store();
+        rig.config.write_cache_bytes = 64 << 10;
+        let (db, view) = (rig.with_table(), View::new("SELECT v, count(*) FROM t GROUP BY v"));
+        db.create_view("later", view.refresh_every(Duration::from_secs(3600))).unwrap();
+        // So many groups that they go into a segment.
+        super::super::put_all(&db, (0..40).map(|key| (key, key))).unwrap();
+        let (meanwhile, failing) = (db.clone(), shared.clone());
+        shared.before_call(0, move || {
+            meanwhile.delete("t", 7).unwrap();
+            failing.inject(call, Fault::Outage);
+        });
+        let outcome = db.refresh_view("later").map_err(|error| error.kind());
+        doubts += u32::from(outcome == Err(ErrorKind::OutcomeUnknown));
+        shared.heal();
+        db.refresh_view("later").unwrap();
+        assert_eq!((db.check().unwrap(), db.describe_table("later").unwrap().tables[0].rows), (vec![], 39));
+        if outcome.is_ok() {
+            break;
+        }
+    }
+    assert!(doubts > 0);
+}
+
+#[test]
 fn check_finds_each_wrong_row_of_a_view_and_of_its_parts() {
     let stock = Rig::new();
     let db = stock.with_table();

@@ -20,6 +20,7 @@ const TABLES: [&str; 3] = ["events", "products", "categories"];
 const KEYS: [i64; 3] = [120, 8, 4];
 
 type Cells = Vec<Option<i64>>;
+type Grouped = (Cells, Option<i64>);
 
 struct Shape {
     name: &'static str,
@@ -27,7 +28,7 @@ struct Shape {
     /// The tables that it joins, each by the `to` of the one before: to its `id`, or else to its `to`.
     chain: &'static [(usize, bool)],
     /// A joined row's group and value, unless it is left out.
-    row: fn(&[&Cells]) -> Option<(Cells, Option<i64>)>,
+    row: fn(&[&Cells]) -> Option<Grouped>,
     least_rows: i64,
 }
 

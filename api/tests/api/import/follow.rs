@@ -160,11 +160,15 @@ fn a_transaction_that_outgrows_memory_waits_for_a_larger_budget() {
 fn views_keep_up_with_it() {
     let (mut server, scratch) = (Server::new(), Scratch::new());
     let tables = "CREATE TABLE a (id int PRIMARY KEY, kind text); INSERT a VALUES (1, 'x'), (2, 'y'); \
+                  CREATE TABLE c (id int PRIMARY KEY, n int UNIQUE); \
                   CREATE TABLE b (a int, n int, FOREIGN KEY (a) REFERENCES a (id) ON DELETE CASCADE)";
     assert_follows(&mut server, &scratch, tables);
     let view = View::new("SELECT kind, sum(n), max(n) FROM a JOIN b ON a.id = b.a GROUP BY kind");
     scratch.db.create_view("later", view.clone().refresh_every(Duration::from_secs(3600))).unwrap();
     scratch.db.create_view("current", view).unwrap();
+    scratch.db.create_view("pairs", View::new("SELECT count(*) FROM a JOIN c ON a.id = c.n")).unwrap();
+    assert_follows(&mut server, &scratch, "ALTER TABLE c DROP INDEX n; INSERT c VALUES (1, 1), (2, 1)");
+    assert_eq!(scratch.lines("pairs"), ["2"]);
     for (statements, expected) in [
         ("INSERT b SELECT 1 + seq % 2, seq FROM seq_1_to_5; DELETE FROM b WHERE n = 5", &["x|6|4", "y|4|3"][..]),
         (

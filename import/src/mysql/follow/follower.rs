@@ -267,7 +267,7 @@ impl<'a> Follower<'a> {
         self.commit()?;
         for (table, index) in outcome.dropped_indexes {
             // After a crash it may be gone already.
-            match self.db.alter_table(&table, &Alter::new().drop_index(index)) {
+            match self.db.drop_index(&table, &index) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 dropped => dropped?,
             }
