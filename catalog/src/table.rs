@@ -305,7 +305,8 @@ impl TableDef {
     /// Says in an error that it is about this table.
     pub fn locate(&self, error: Error) -> Error {
         let kind = if self.view.is_some() || self.is_part { "view" } else { "table" };
-        error.context(format_args!("{kind} {}", excerpt(&self.name)))
+        let place = format!("{kind} {}", excerpt(&self.name));
+        if error.to_string().starts_with(&format!("{place}: ")) { error } else { error.context(place) }
     }
 
     /// The encoded keys of a batch of all the stored columns.

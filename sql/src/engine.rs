@@ -43,6 +43,7 @@ pub(crate) enum Joining {
 /// SQL for one database.
 pub struct Engine {
     pub(crate) database: Arc<Database>,
+    pub(crate) views: crate::query::Candidates,
     /// Made for the first query.
     states: OnceLock<Result<[SessionState; 2]>>,
 }
@@ -50,7 +51,7 @@ pub struct Engine {
 impl Engine {
     /// It costs nothing until it is used.
     pub fn new(database: Arc<Database>) -> Arc<Self> {
-        Arc::new(Self { database, states: OnceLock::new() })
+        Arc::new(Self { database, views: Default::default(), states: OnceLock::new() })
     }
 
     pub(crate) fn state(&self, joining: Joining) -> Result<&SessionState> {

@@ -11,7 +11,7 @@ use sqlparser::ast::{
 use sqlparser::dialect::{Dialect, MySqlDialect, PostgreSqlDialect};
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
-use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer, Whitespace};
 
 use crate::errors::{Placed, unsupported};
 
@@ -79,8 +79,19 @@ pub(crate) fn parse_refresh(text: &str) -> Result<Option<ObjectName>> {
     parser.expect_token(&Token::EOF).map(|_| Some(view)).map_err(malformed)
 }
 
+/// The parser lacks ALTER MATERIALIZED VIEW.
+fn alter_view_as_table(tokens: &mut [TokenWithSpan]) {
+    let mut words = tokens.iter_mut().map(|it| &mut it.token).filter(|token| !matches!(token, Token::Whitespace(_)));
+    let mut next = |keyword| words.next().filter(|token| matches!(token, Token::Word(word) if word.keyword == keyword));
+    if let [Some(_), Some(first), Some(second)] = [Keyword::ALTER, Keyword::MATERIALIZED, Keyword::VIEW].map(&mut next)
+    {
+        (*first, *second) = (Token::Whitespace(Whitespace::Space), Token::make_keyword("TABLE"));
+    }
+}
+
 fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
-    let tokens = tokens(text, dialect)?;
+    let mut tokens = tokens(text, dialect)?;
+    alter_view_as_table(&mut tokens);
     let (is_deep, end) = (greatest_depth(&tokens)? > SHALLOW, tokens.last().map(|token| token.span.end));
     let mut parameters = 0;
     for TokenWithSpan { token, span } in &tokens {
@@ -130,7 +141,10 @@ fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
 /// The parser lacks a view's WITH DATA and UPDATE's ORDER BY, and takes RETURNING only before ORDER BY and LIMIT.
 fn parse_ending(parser: &mut Parser<'_>, statement: &mut Statement) -> Result<(), ParserError> {
     if matches!(statement, Statement::CreateView(_)) && parser.parse_keyword(Keyword::WITH) {
-        return parser.expect_keyword_is(Keyword::DATA);
+        return match parser.parse_keywords(&[Keyword::NO, Keyword::DATA]) {
+            true => Err(ParserError::ParserError("a view cannot be made WITH NO DATA".into())),
+            false => parser.expect_keyword_is(Keyword::DATA),
+        };
     }
     let (Statement::Update(Update { order_by, limit, returning, .. })
     | Statement::Delete(Delete { order_by, limit, returning, .. })) = statement

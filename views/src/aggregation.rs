@@ -64,11 +64,14 @@ fn sum_type(ty: Type) -> Result<Type> {
 }
 
 impl Measure {
-    fn bind(operands: &[Tree], binder: &Binder<'_>) -> Result<Self> {
-        let (mut argument, ty) = binder.value(operands.first().ok_or_else(crate::refresh::damaged)?)?;
+    fn bind(operands: &[Tree], binder: &Binder<'_>, tables: &[Arc<TableDef>]) -> Result<Self> {
+        let tree = operands.first().ok_or_else(crate::refresh::damaged)?;
+        let (mut argument, ty) = binder.value(tree).map(|(formula, ty)| (formula.named(|| show(tree, tables)), ty))?;
         if let Some(filter) = operands.get(1) {
-            argument =
-                Formula::Case(vec![(binder.condition(filter)?, argument)], Formula::Constant(Value::Null).into());
+            argument = Formula::Case(
+                vec![(binder.condition(filter)?.named(|| show(filter, tables)), argument)],
+                Formula::Constant(Value::Null).into(),
+            );
         }
         let (count, sum, exact_sum, values, least, greatest) = Default::default();
         Ok(Self { argument, ty, count, sum, exact_sum, values, least, greatest, is_ranked: false })
@@ -102,10 +105,10 @@ impl Aggregation {
         for &column in &view.key {
             let (formula, ty) = rows.value(&columns[column]).map_err(|error| within(&columns[column], error))?;
             kept[column] = Some(ty);
-            groups.push(formula);
+            groups.push(formula.named(|| show(&columns[column], tables)));
         }
         let all_rows = every_row();
-        let mut measures = vec![(&all_rows[..], Measure::bind(&all_rows, rows)?)];
+        let mut measures = vec![(&all_rows[..], Measure::bind(&all_rows, rows, tables)?)];
         for (column, tree) in columns.iter().enumerate().filter(|&(at, tree)| !columns[..at].contains(tree)) {
             let Some((total @ ("count" | "sum" | "min" | "max" | DEPENDENT | EXACT_SUM | VALUES), operands)) =
                 as_call(tree)
@@ -114,7 +117,9 @@ impl Aggregation {
             };
             let measure = match measures.iter().position(|(known, _)| *known == operands) {
                 Some(at) => &mut measures[at],
-                None => measures.push_mut((operands, Measure::bind(operands, rows).map_err(|it| within(tree, it))?)),
+                None => {
+                    measures.push_mut((operands, Measure::bind(operands, rows, tables).map_err(|it| within(tree, it))?))
+                }
             };
             kept[column] = Some(measure.1.keep(total, column).map_err(|error| within(tree, error))?);
         }
@@ -133,7 +138,9 @@ impl Aggregation {
         for (column, tree) in columns.iter().enumerate() {
             types.push(match kept[column] {
                 Some(ty) => ty,
-                None => binder.value(tree).map(|(formula, ty)| (computed.push((column, formula)), ty).1)?,
+                None => binder
+                    .value(tree)
+                    .map(|(formula, ty)| (computed.push((column, formula.named(|| show(tree, tables)))), ty).1)?,
             });
         }
         Ok(Self {

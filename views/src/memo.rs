@@ -1,45 +1,64 @@
 //! The rows that joins have found by key. Most commits change one table of a view, so those of the others are kept.
 
-use std::ops::Range;
+use std::hash::BuildHasher;
 
 use es2_catalog::TableId;
-use es2_storage::{KeyBytes, RowsMark};
+use es2_storage::RowsMark;
 use es2_txn::Basis;
 use es2_types::Result;
-use foldhash::HashMap;
+use es2_types::tuple::{Decoder, put_bytes};
+use hashbrown::HashTable;
 use parking_lot::Mutex;
 
 use crate::plan::Source;
 
-/// What a look-up takes besides its row.
-const ENTRY_BYTES: usize = 128;
+/// With one more row, a place in it still fits 32 bits.
+const MOST_BYTES: usize = 1 << 31;
 
-/// Some columns of one table.
+/// Some columns of one table. It is packed, because waiting for memory is most of what a look-up takes.
 #[derive(Default)]
 pub(crate) struct Memo {
     /// The rows that it stands for, if it may be used again.
     of: Option<(TableId, Vec<usize>, RowsMark)>,
-    /// Where each key's row is in `rows`.
-    places: HashMap<KeyBytes, Option<Range<usize>>>,
-    rows: Vec<u8>,
-    size_bytes: usize,
+    /// Each key and then its row, behind their lengths. A row has a column of its join, so an empty one is none.
+    entries: Vec<u8>,
+    places: HashTable<u32>,
+    hasher: foldhash::fast::RandomState,
+}
+
+/// The key at a place, and what follows it.
+#[inline]
+fn entry(entries: &[u8], place: u32) -> (&[u8], Decoder<'_>) {
+    let mut input = Decoder(&entries[place as usize..]);
+    (input.bytes().unwrap_or_default(), input)
 }
 
 impl Memo {
+    fn size_bytes(&self) -> usize {
+        self.entries.capacity() + self.places.allocation_size()
+    }
+
     /// It forgets everything rather than grow past `most_bytes`.
     #[inline]
     pub fn get(&mut self, source: &Source, basis: &Basis<'_>, key: &[u8], most_bytes: usize) -> Result<Option<&[u8]>> {
-        if let Some(known) = self.places.get(key) {
-            return Ok(known.clone().map(|range| &self.rows[range]));
-        }
-        if self.size_bytes > most_bytes {
+        let hash = self.hasher.hash_one(key);
+        let place = match self.places.find(hash, |&place| entry(&self.entries, place).0 == key) {
+            Some(&place) => place,
+            None => self.add(source, basis, key, most_bytes)?,
+        };
+        Ok(Some(entry(&self.entries, place).1.bytes()?).filter(|row| !row.is_empty()))
+    }
+
+    fn add(&mut self, source: &Source, basis: &Basis<'_>, key: &[u8], most_bytes: usize) -> Result<u32> {
+        if self.size_bytes() > most_bytes.min(MOST_BYTES) / 2 {
             *self = Self { of: self.of.take(), ..Self::default() };
         }
-        let (row, start) = (basis.get(source.def.id, key, Some(&source.columns))?, self.rows.len());
-        row.iter().try_for_each(|row| source.append(row, &mut self.rows))?;
-        self.places.insert(KeyBytes::from_slice(key), row.as_ref().map(|_| start..self.rows.len()));
-        self.size_bytes += ENTRY_BYTES + key.len() + self.rows.len() - start;
-        Ok(row.map(|_| &self.rows[start..]))
+        let (mut row, place) = (Vec::new(), self.entries.len() as u32);
+        basis.get(source.def.id, key, Some(&source.columns))?.iter().try_for_each(|it| source.project(it, &mut row))?;
+        [key, &row].into_iter().for_each(|bytes| put_bytes(bytes, &mut self.entries));
+        let hash_of = |&place: &u32| self.hasher.hash_one(entry(&self.entries, place).0);
+        self.places.insert_unique(hash_of(&place), place, hash_of);
+        Ok(place)
     }
 }
 
@@ -63,10 +82,10 @@ impl Memos {
 
     /// Takes one back, and keeps `most_bytes` in all.
     pub fn keep(&self, memo: Memo, most_bytes: usize) {
-        if memo.of.is_some() && memo.size_bytes > 0 {
+        if memo.of.is_some() && !memo.entries.is_empty() {
             let mut memos = self.0.lock();
             memos.push(memo);
-            while memos.iter().map(|memo| memo.size_bytes).sum::<usize>() > most_bytes {
+            while memos.iter().map(Memo::size_bytes).sum::<usize>() > most_bytes {
                 memos.remove(0);
             }
         }

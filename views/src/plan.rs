@@ -157,7 +157,10 @@ impl Query {
             let mut read = 0;
             tree.visit(&mut |node| read |= column(node).map_or(0, |(mention, ..)| 1 << mention));
             conditions.push(Condition {
-                formula: binder.condition(tree).map_err(|it| it.context(show(tree, tables)))?,
+                formula: binder
+                    .condition(tree)
+                    .map_err(|it| it.context(show(tree, tables)))?
+                    .named(|| show(tree, tables)),
                 mentions: read,
             });
             if let Some(("=", [left, right])) = as_call(tree)
@@ -189,7 +192,18 @@ impl Query {
         (!links.is_empty()).then(|| Step { mention, is_by_key: key.is_some(), links: key.unwrap_or(links) })
     }
 
-    /// Steps that find one row go first. A condition is tested as soon as it can be, unless it can fail: whether a
+    /// Whether a step's links name one row of a table that is joined already, as a foreign key does. Then it gives each
+    /// row of its own table once at most, where another step could pair all rows of two tables.
+    fn is_from_parent(&self, step: &Step) -> bool {
+        self.mentions.iter().any(|Mention { source, slots }| {
+            let Source { def, columns } = &self.sources[*source];
+            let linked =
+                || step.links.iter().filter(|it| slots.contains(&it.slot)).map(|it| columns[it.slot - slots.start]);
+            def.key.iter().all(|column| linked().any(|own| own == *column))
+        })
+    }
+
+    /// Steps that find one row go first, and then those from a parent. A condition is tested as soon as it can be, unless it can fail: whether a
     /// joined row fails must not depend on the route that it came by.
     fn route(&self, first: usize, conditions: &[Condition], links: &[(usize, usize, Link)]) -> Result<Route> {
         let (mut joined, mut route) = (1_u32 << first, Route { steps: Vec::new(), tests: Vec::new() });
@@ -202,10 +216,12 @@ impl Query {
                 tests.extend(untested.into_iter().map(|(_, condition)| condition.formula.clone()));
                 return Ok(route);
             };
-            let step = rest.filter_map(|mention| self.step(mention, joined, links)).min_by_key(|step| !step.is_by_key);
+            let steps = rest.filter_map(|mention| self.step(mention, joined, links));
+            let step = steps.min_by_key(|step| (!step.is_by_key, !self.is_from_parent(step)));
             let step = step.ok_or_else(|| {
                 let name = excerpt(&self.source_of(stray).def.name);
-                refused(format_args!("a cross join, or a join of {name} other than by = on columns of like types,"))
+                let like = "plain columns that are both exact numbers, floats, timestamps or of one type";
+                refused(format_args!("a cross join, or a join of {name} other than by = on {like},"))
             })?;
             untested.retain(|(number, _)| step.links.iter().all(|link| link.condition != *number));
             joined |= 1 << route.steps.push_mut(step).mention;

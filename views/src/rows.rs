@@ -75,11 +75,6 @@ impl Source {
     #[inline]
     pub fn project(&self, row: &[u8], out: &mut Vec<u8>) -> Result<()> {
         out.clear();
-        self.append(row, out)
-    }
-
-    #[inline]
-    pub fn append(&self, row: &[u8], out: &mut Vec<u8>) -> Result<()> {
         let (mut input, mut next) = (Decoder(row), 0);
         for &column in &self.columns {
             for _ in next..column {

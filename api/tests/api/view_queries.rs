@@ -27,6 +27,8 @@ const EXPRESSIONS: &str = "s + i; s - 1; d * s; d * 0.9; d + 1; d - 0.005; d / 4
     ts::date; tz::date; day::timestamp; tz::timestamp; day + 1; day - DATE '2000-01-01'; lower(x); upper(x); trim(x); length(x); \
     substr(x, 0, 3); substr(x, 2); substring(x FROM 2 FOR 2); left(x, -2); left(x, 1); x || i; x || '!'; \
     date_trunc('week', day); date_trunc('quarter', ts); date_trunc('month', tz); date_trunc('hour', ts); date_trunc('day', ts); \
+    day + INTERVAL '1' MONTH; ts - INTERVAL '1 year 2 months 3 days 4.5 seconds'; INTERVAL '-36 hours' + tz; ts + INTERVAL '0'; \
+    day <= DATE '1972-03-31' - INTERVAL '90' DAY; NULL::int; \
     extract(year FROM day); extract(week FROM ts); extract(dow FROM ts); extract(isodow FROM tz); extract(quarter FROM day); \
     extract(isoyear FROM day); extract(doy FROM day); date_part('minute', ts); extract(hour FROM tz); \
     s < d; d >= -1.005; r = 0.25; r = '0.1'; r <= '0.1'; r IN ('0.1', '1'); r BETWEEN '0.1' AND '1'; r = 0.1; f = '0.25'; \
@@ -84,6 +86,7 @@ fn a_query_is_answered_from_a_view_only_where_that_is_right() {
          sum(f) AS f, sum(t.id) FILTER (WHERE s > 0) AS some FROM t JOIN u ON t.u = u.id WHERE i < 400 GROUP BY 1, 2, 3",
         "SELECT s, sum(r) FROM t GROUP BY s HAVING count(*) > 8 AND min(i) < 0",
         "SELECT count(*), max(name) FROM u",
+        "SELECT date_trunc('day', ts) AS a, date_trunc('week', tz) AS b, NULL AS c, sum(i) FROM t GROUP BY 1, 2, 3",
         "SELECT u.id, u.name, sum(s) FROM u, t WHERE u.id = t.id GROUP BY u.id",
         "SELECT sum(a.i) FROM t a JOIN t b ON a.id = b.u GROUP BY b.x",
     ];
@@ -102,6 +105,18 @@ fn a_query_is_answered_from_a_view_only_where_that_is_right() {
         (true, "SELECT id FROM u WHERE id + 36 < (SELECT count(*) FROM JOINED) UNION ALL SELECT count(*) FROM u"),
         (true, "SELECT s, sum(r) FROM t WHERE s <> 0 GROUP BY s HAVING min(i) < 0 AND count(*) > 8 AND sum(r) < 9"),
         (true, "SELECT count(*) FROM u WHERE 1 = 2"),
+        (
+            true,
+            "SELECT region, region AS again, 1 AS a, 1 AS b, sum(d), count(*) FROM JOINED GROUP BY 1, 2, 3, 4 HAVING sum(d) > 0",
+        ),
+        (true, "SELECT date_trunc('month', ts), date_trunc('week', ts), sum(i) FROM t GROUP BY 1, 2"),
+        (
+            true,
+            "SELECT extract(year FROM ts), date_part('dow', ts), sum(i) FROM t WHERE ts::date > '1970-01-01' GROUP BY 1, 2",
+        ),
+        (false, "SELECT date_trunc('hour', ts), sum(i) FROM t GROUP BY 1"),
+        (false, "SELECT date_trunc('month', tz), sum(i) FROM t GROUP BY 1"),
+        (false, "SELECT sum(i) FROM t WHERE ts > '1970-01-01'"),
         (true, "SELECT u.id, sum(s) FROM u, t WHERE u.id = t.id GROUP BY u.id"),
         (false, "SELECT u.id, region, sum(s) FROM u, t WHERE u.id = t.id GROUP BY u.id"),
         (false, "SELECT count(*) FROM t JOIN u ON t.u = u.id"),

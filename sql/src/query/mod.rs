@@ -51,6 +51,7 @@ use crate::engine::{Joining, runtime};
 use crate::errors::{external, guarded, is_out_of_memory, translate, unsupported};
 use crate::run::{Kept, Run, is_current};
 use crate::{execution, functions, values};
+pub(crate) use views::Candidates;
 
 pub(crate) struct Query {
     pub tree: ast::Query,

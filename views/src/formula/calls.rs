@@ -12,7 +12,7 @@ use super::numbers::{Operation as Number, Rounding};
 use super::text::Operation as Text;
 use super::times::Operation as Time;
 use super::{Formula, Function};
-use crate::syntax::{WHOLE, call, refused};
+use crate::syntax::{INTERVAL, WHOLE, as_call, call, refused};
 
 /// Those that are written as their name and their arguments.
 pub(crate) const FUNCTIONS: [&str; 17] = [
@@ -53,6 +53,9 @@ fn numeric(operand: Operand) -> Result<(Formula, Type)> {
     match operand {
         Operand::Null => Ok((Formula::Constant(Value::Null), Type::BigInt)),
         Operand::Typed(formula, ty) if is_number(ty) => Ok((formula, ty)),
+        Operand::Typed(_, ty @ (Type::Timestamp | Type::TimestampTz)) => {
+            Err(refused(format_args!("this arithmetic on a {ty}")))
+        }
         other => Err(err!(InvalidInput, "arithmetic needs numbers, not {}", other.typed()?.1)),
     }
 }
@@ -168,6 +171,26 @@ impl Binder<'_> {
         Ok(Operand::Typed(Formula::Case(arms.collect::<Result<_>>()?, otherwise.into()), ty))
     }
 
+    fn instant(&self, tree: &Tree) -> Result<(Formula, Type)> {
+        Ok(match self.bind(tree)? {
+            Operand::Typed(time, Type::TimestampTz) => (time, Type::TimestampTz),
+            time @ Operand::Typed(_, Type::Date) => (time.cast(Type::Timestamp)?, Type::Timestamp),
+            other => (other.exactly(Type::Timestamp)?, Type::Timestamp),
+        })
+    }
+
+    /// A time, moved by the parts of an interval.
+    fn shift(&self, time: &Tree, parts: &[Tree], is_back: bool) -> Result<Operand> {
+        let part = |at: usize| match parts.get(at) {
+            Some(Tree::Number { number }) if let Ok(count) = number.parse::<i64>() => {
+                Ok(count.saturating_mul(if is_back { -1 } else { 1 }))
+            }
+            _ => Err(crate::refresh::damaged()),
+        };
+        let (time, ty) = self.instant(time)?;
+        typed(Function::Time(Time::Shift([part(0)?, part(1)?, part(2)?])), [time], ty)
+    }
+
     pub(super) fn call(&self, name: &str, of: &[Tree]) -> Result<Operand> {
         if let Some(condition) = self.test(name, of)? {
             return Ok(Operand::Typed(condition, Type::Boolean));
@@ -181,6 +204,11 @@ impl Binder<'_> {
         match (name, of) {
             ("null", []) => Ok(Operand::Null),
             (WHOLE, []) => Ok(Operand::Typed(Formula::Constant(1_i64.into()), Type::BigInt)),
+            ("+" | "-", [time, span]) if let Some((INTERVAL, parts)) = as_call(span) => {
+                self.shift(time, parts, name == "-")
+            }
+            ("+", [span, time]) if let Some((INTERVAL, parts)) = as_call(span) => self.shift(time, parts, false),
+            (INTERVAL, _) => Err(refused("an interval that is not added to a time or taken from one")),
             ("+" | "-" | "*" | "/" | "%", [left, right]) => calculate(name, self.bind(left)?, self.bind(right)?),
             ("avg", _) => {
                 let double = |name| Ok(Operand::Typed(self.bind(&call(name, of))?.cast(Type::Double)?, Type::Double));
@@ -228,11 +256,7 @@ impl Binder<'_> {
                 typed(Function::Text(Text::Length), [text(operand)?], Type::Integer)
             }
             ("extract" | "date_part" | "date_trunc", [Tree::Text { text: unit }, time]) => {
-                let (time, own) = match self.bind(time)? {
-                    Operand::Typed(time, Type::TimestampTz) => (time, Type::TimestampTz),
-                    time @ Operand::Typed(_, Type::Date) => (time.cast(Type::Timestamp)?, Type::Timestamp),
-                    other => (other.exactly(Type::Timestamp)?, Type::Timestamp),
-                };
+                let (time, own) = self.instant(time)?;
                 let (operation, ty) = match name {
                     "date_trunc" => (Time::truncation(unit), own),
                     _ => (Time::part(unit), Type::Integer),

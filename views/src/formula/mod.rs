@@ -32,6 +32,8 @@ pub(crate) enum Formula {
     IsNull(Box<Formula>),
     /// NULL if an operand is.
     Call(Function, Vec<Formula>),
+    /// With its text, for an error.
+    Named(Box<Formula>, String),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -135,6 +137,7 @@ impl Formula {
                 let next = operand.evaluate(cells)?;
                 Ok(if best.cell().is_null() || next.cell().compare(best.cell()) == Some(*side) { next } else { best })
             }),
+            Self::Named(formula, text) => formula.evaluate(cells).map_err(|error| error.context(text)),
             Self::IsNull(operand) => Ok(Datum::of_truth(operand.evaluate(cells)?.cell().is_null())),
             Self::Call(function, operands) => {
                 let mut values = [Datum::NULL, Datum::NULL, Datum::NULL];
@@ -147,6 +150,11 @@ impl Formula {
         }
     }
 
+    /// Has its failures say where they are.
+    pub fn named(self, text: impl FnOnce() -> String) -> Self {
+        if self.can_fail() { Self::Named(self.into(), text()) } else { self }
+    }
+
     /// Whether some row could make it fail.
     pub fn can_fail(&self) -> bool {
         match self {
@@ -155,7 +163,7 @@ impl Formula {
             Self::Case(arms, otherwise) => {
                 otherwise.can_fail() || arms.iter().any(|(a, b)| a.can_fail() || b.can_fail())
             }
-            Self::IsNull(operand) => operand.can_fail(),
+            Self::IsNull(operand) | Self::Named(operand, _) => operand.can_fail(),
             Self::Call(function, all) => function.can_fail() || all.iter().any(Self::can_fail),
         }
     }

@@ -1,6 +1,6 @@
 //! Functions of dates and timestamps, in UTC.
 
-use chrono::{DateTime, Datelike, NaiveDate, Timelike};
+use chrono::{DateTime, Datelike, Months, NaiveDate, Timelike};
 use es2_types::Result;
 use es2_types::cell::Cell;
 use es2_types::time::{DAY_MICROS, DAYS};
@@ -14,10 +14,19 @@ pub(crate) enum Operation {
     /// With the sign that they get.
     AddDays(i64),
     DaysBetween,
+    /// By months, then days, then microseconds.
+    Shift([i64; 3]),
     Part(fn(&DateTime<chrono::Utc>) -> i32),
     /// To a multiple of a length, counted from a Monday.
     ToMicros(i64),
     ToMonths(u32),
+}
+
+fn shifted(micros: i64, [months, days, more]: [i64; 3]) -> Option<i64> {
+    let (time, span) = (DateTime::from_timestamp_micros(micros)?, Months::new(months.unsigned_abs().try_into().ok()?));
+    let time = if months < 0 { time.checked_sub_months(span) } else { time.checked_add_months(span) }?;
+    let micros = time.timestamp_micros().checked_add(days.checked_mul(DAY_MICROS)?)?.checked_add(more)?;
+    DAYS.contains(&micros.div_euclid(DAY_MICROS)).then_some(micros)
 }
 
 impl Operation {
@@ -60,6 +69,7 @@ impl Operation {
                 days.checked_mul(sign).and_then(|days| day.checked_add(days)).filter(|day| DAYS.contains(day))
             }
             (Self::DaysBetween, &[Cell::Int(later), Cell::Int(earlier)]) => later.checked_sub(earlier),
+            (Self::Shift(parts), &[Cell::Int(micros)]) => shifted(micros, parts),
             (Self::Part(part), &[Cell::Int(micros)]) => time(micros).map(|time| part(&time).into()),
             (Self::ToMicros(length), &[Cell::Int(micros)]) => {
                 Some(micros - (micros - FIRST_MONDAY_MICROS).rem_euclid(length))

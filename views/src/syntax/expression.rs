@@ -2,16 +2,17 @@
 
 use std::cell::Cell;
 
+use arrow::compute::kernels::cast_utils::{IntervalParseConfig, IntervalUnit, parse_interval_month_day_nano_config};
 use es2_catalog::Tree;
 use es2_types::number::MAX_DIGITS;
 use es2_types::{Error, Result, Type, err, excerpt, limits};
 use sqlparser::ast::{
     BinaryOperator, CastKind, CeilFloorKind, DataType, DateTimeField, DuplicateTreatment, ExactNumberInfo, Expr,
-    Function, FunctionArg, FunctionArgExpr, FunctionArguments, TimezoneInfo, UnaryOperator, Value,
+    Function, FunctionArg, FunctionArgExpr, FunctionArguments, Interval, TimezoneInfo, UnaryOperator, Value,
 };
 
 use super::scope::{Scope, position, spelled};
-use super::{AGGREGATES, call, every_row, refuse, refused};
+use super::{AGGREGATES, INTERVAL, call, every_row, refuse, refused};
 use crate::formula::FUNCTIONS;
 
 pub(super) struct Reader<'a> {
@@ -44,6 +45,26 @@ fn literal(value: &Value) -> Option<Tree> {
         Value::DollarQuotedString(own) => text(&own.value),
         _ => return None,
     })
+}
+
+/// As its months, its days and its microseconds.
+fn interval(interval: &Interval) -> Option<Tree> {
+    let Interval {
+        value,
+        leading_field,
+        leading_precision: None,
+        last_field: None,
+        fractional_seconds_precision: None,
+    } = interval
+    else {
+        return None;
+    };
+    let Expr::Value(value) = &**value else { return None };
+    let (Tree::Text { text: amount } | Tree::Number { number: amount }) = literal(&value.value)? else { return None };
+    let text = leading_field.iter().fold(amount, |amount, unit| format!("{amount} {unit}"));
+    let span = parse_interval_month_day_nano_config(&text, IntervalParseConfig::new(IntervalUnit::Second)).ok()?;
+    let parts = [span.months.into(), span.days.into(), span.nanoseconds / 1000];
+    (span.nanoseconds % 1000 == 0).then(|| call(INTERVAL, parts.map(|part| Tree::Number { number: part.to_string() })))
 }
 
 fn cast(operand: Tree, to: &DataType) -> Result<Tree> {
@@ -106,6 +127,7 @@ impl Reader<'_> {
             }),
             Expr::CompoundIdentifier(parts) => self.scope.column(parts),
             Expr::Value(value) => literal(&value.value).ok_or_else(|| unsupported(expr)),
+            Expr::Interval(span) => interval(span).ok_or_else(|| unsupported(expr)),
             Expr::TypedString(typed) => {
                 cast(literal(&typed.value.value).ok_or_else(|| unsupported(expr))?, &typed.data_type)
             }

@@ -19,6 +19,8 @@ pub(crate) const DEPENDENT: &str = "dependent";
 pub(crate) const EXACT_SUM: &str = "exact sum";
 /// All the values, in order.
 pub(crate) const VALUES: &str = "values";
+/// Months, days and microseconds.
+pub(crate) const INTERVAL: &str = "interval";
 /// The one group of a view without GROUP BY.
 pub(crate) const WHOLE: &str = "whole";
 

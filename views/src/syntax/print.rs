@@ -7,7 +7,7 @@ use es2_storage::Snapshot;
 use es2_types::Result;
 use sqlparser::keywords::ALL_KEYWORDS;
 
-use super::{AGGREGATES, DEPENDENT, WHOLE, as_call, every_row};
+use super::{AGGREGATES, DEPENDENT, INTERVAL, WHOLE, as_call, every_row};
 use crate::formula::FUNCTIONS;
 use crate::plan::{tables_of, view_of};
 
@@ -27,7 +27,9 @@ fn name(name: &str) -> String {
 fn is_closed(tree: &Tree) -> bool {
     as_call(tree).is_none_or(|(call, operands)| {
         let is_named = FUNCTIONS.contains(&call) || AGGREGATES.contains(&call);
-        is_named || operands.is_empty() || matches!(call, "cast" | "extract" | "case" | "case of" | DEPENDENT)
+        is_named
+            || operands.is_empty()
+            || matches!(call, "cast" | "extract" | "case" | "case of" | DEPENDENT | INTERVAL)
     })
 }
 
@@ -78,6 +80,12 @@ impl<'a> Printer<'a> {
             _ if FUNCTIONS.contains(&call) => format!("{call}({})", self.list(operands)),
             (_, []) => word,
             (DEPENDENT, [column]) => self.tree(column),
+            (INTERVAL, _) => {
+                let parts = operands.iter().map(|part| self.tree(part)).zip(["months", "days", "microseconds"]);
+                let parts: Vec<_> =
+                    parts.filter(|(count, _)| count != "0").map(|(count, unit)| format!("{count} {unit}")).collect();
+                format!("INTERVAL '{}'", if parts.is_empty() { "0 days".into() } else { parts.join(" ") })
+            }
             ("cast", [operand, Tree::Text { text }]) => format!("CAST({} AS {text})", self.tree(operand)),
             ("extract", [Tree::Text { text }, time]) => format!("extract({text} FROM {})", self.tree(time)),
             ("case" | "case of", _) => {

@@ -153,6 +153,18 @@ fn check_finds_each_wrong_row_of_a_view_and_of_its_parts() {
 }
 
 #[test]
+fn a_join_goes_from_keys_to_their_rows_before_it_pairs_two_tables() {
+    let db = Rig::new().open();
+    for name in ["a", "b", "c"] {
+        db.create_table(name, schema()).unwrap();
+    }
+    let query = "SELECT count(*) FROM a, b, c WHERE a.v = b.v AND c.\"to\" = a.id AND c.v = b.id";
+    db.create_view("cycle", View::new(query)).unwrap();
+    let indexes = ["a", "b", "c"].map(|name| db.describe_table(name).unwrap().tables[0].indexes.len());
+    assert_eq!(indexes, [0, 0, 2]);
+}
+
+#[test]
 fn deleting_the_least_reads_little_of_a_large_table() {
     let mut rig = Rig::new();
     (rig.config.page_rows, rig.config.row_group_rows, rig.config.segment_rows) = (64, 4096, 1 << 20);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, DFSchema, NullEquality};
-use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::utils::{grouping_set_to_exprlist, split_conjunction};
 use datafusion::logical_expr::{Aggregate, BinaryExpr, Expr, JoinType, LogicalPlan, Operator};
 use es2_catalog::TableDef;
 
@@ -79,10 +79,14 @@ impl Block {
             tables.iter().enumerate().flat_map(|(mention, def)| (0..def.names.len()).map(move |at| (mention, at)));
         let columns: Vec<_> = positions.map(|(mention, position)| column(&tables, mention, position)).collect();
         let restate = |expr: &Expr| restated(expr, aggregate.input.schema(), &columns);
+        // A group that is named twice is one column.
+        let groups = grouping_set_to_exprlist(&aggregate.group_expr).ok()?;
+        (groups.len() + aggregate.aggr_expr.len() == aggregate.schema.fields().len()).then_some(())?;
+        aggregate.group_expr.iter().all(|group| !matches!(group, Expr::GroupingSet(_))).then_some(())?;
         Some(Self {
             conditions: conditions.iter().flat_map(split_conjunction).map(restate).collect::<Option<_>>()?,
-            outputs: aggregate.group_expr.iter().chain(&aggregate.aggr_expr).map(restate).collect::<Option<_>>()?,
-            groups: aggregate.group_expr.len(),
+            outputs: groups.iter().copied().chain(&aggregate.aggr_expr).map(restate).collect::<Option<_>>()?,
+            groups: groups.len(),
             tables,
         })
     }
@@ -127,7 +131,7 @@ impl Block {
             .map(|it| (it, position))
     }
 
-    fn type_of(&self, expr: &Expr) -> Option<es2_types::Type> {
+    pub fn type_of(&self, expr: &Expr) -> Option<es2_types::Type> {
         self.place_of(expr).map(|(mention, position)| self.tables[mention].types[position])
     }
 }

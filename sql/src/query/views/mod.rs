@@ -5,8 +5,9 @@
 //! from the view's groups. Where they are coarser, the view's totals are aggregated again.
 
 mod block;
+mod periods;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
@@ -19,12 +20,14 @@ use datafusion::logical_expr::{
     Aggregate, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Projection, cast, lit, when,
 };
 use es2_catalog::{TableDef, TableId, ViewDef};
+use es2_types::Type;
+use parking_lot::Mutex;
 use sqlparser::ast::Statement;
 
 use super::Query;
 use super::provider::Source;
 use crate::functions::exact_sum;
-use crate::run::Run;
+use crate::run::{Run, is_current};
 use crate::values::query_type;
 
 /// The views that have what a run would find in their tables.
@@ -48,6 +51,24 @@ struct Candidate {
     /// For each of the block's outputs, its stored column if it has one, and its type in a query.
     stored: Vec<Option<(usize, DataType)>>,
     representatives: Vec<(Expr, Expr)>,
+}
+
+/// The views that were planned, since that takes as long as planning a query does.
+#[derive(Default)]
+pub(crate) struct Candidates(Mutex<HashMap<TableId, Arc<Candidate>>>);
+
+impl Candidates {
+    fn get(&self, def: &Arc<TableDef>, run: &Run<'_>) -> Option<Arc<Candidate>> {
+        let is_current =
+            |it: &Candidate| it.block.tables.iter().chain([&it.def]).all(|def| is_current(&run.snapshot, def));
+        let known = self.0.lock().get(&def.id).filter(|known| is_current(known)).cloned();
+        known.or_else(|| {
+            let (new, mut all) = (Arc::new(Candidate::new(def, run)?), self.0.lock());
+            all.retain(|_, known| is_current(known));
+            all.insert(def.id, new.clone());
+            Some(new)
+        })
+    }
 }
 
 fn sorted(mut ids: Vec<TableId>) -> Vec<TableId> {
@@ -104,9 +125,12 @@ impl Candidate {
 
     /// An expression in its stored columns, if that follows from its groups.
     fn of_groups(&self, expr: &Expr) -> Option<Expr> {
-        let mut follows = true;
+        let (mut follows, group) = (true, |expr: &Expr| self.find(expr, 0..self.block.groups));
+        let truncated = |time: &Expr, truncated: &Expr| {
+            group(truncated).filter(|_| matches!(self.block.type_of(time), Some(Type::Timestamp | Type::TimestampTz)))
+        };
         let lower = |node: Expr| {
-            Ok(match self.find(&node, 0..self.block.groups) {
+            Ok(match group(&node).or_else(|| periods::from_truncated(&node, truncated)) {
                 Some(column) => Transformed::new(column, true, TreeNodeRecursion::Jump),
                 None => {
                     follows &= node.try_as_col().is_none();
@@ -173,6 +197,7 @@ impl Candidate {
             plan = regroup(plan, &mut items, block)?;
         }
         let shown = items.into_iter().zip(aggregate.schema.iter()).map(|(item, (table, field))| {
+            let item = item.filter(|_| !field.data_type().is_null());
             let item =
                 item.unwrap_or(lit(datafusion::common::ScalarValue::Null)).cast_to(field.data_type(), plan.schema())?;
             Ok(item.alias_qualified(table.cloned(), field.name()))
@@ -210,7 +235,7 @@ fn regroup(rows: LogicalPlan, items: &mut [Option<Expr>], block: &Block) -> Opti
 fn replace(
     plan: &LogicalPlan,
     above: &[&LogicalPlan],
-    views: &[Candidate],
+    views: &[Arc<Candidate>],
     read: &mut Vec<String>,
 ) -> Option<LogicalPlan> {
     let input = match plan {
@@ -239,7 +264,7 @@ fn replace(
 }
 
 /// The views over the very tables of one of a plan's aggregates, the smallest first.
-fn candidates(plan: &LogicalPlan, usable: &[Arc<TableDef>], run: &Run<'_>) -> Result<Vec<Candidate>> {
+fn candidates(plan: &LogicalPlan, usable: &[Arc<TableDef>], run: &Run<'_>) -> Result<Vec<Arc<Candidate>>> {
     let mut aggregated = Vec::new();
     plan.apply_with_subqueries(|node| {
         if let LogicalPlan::Aggregate(aggregate) = node {
@@ -249,7 +274,7 @@ fn candidates(plan: &LogicalPlan, usable: &[Arc<TableDef>], run: &Run<'_>) -> Re
     })?;
     let is_wanted = |view: &Arc<ViewDef>| aggregated.contains(&sorted(view.tables.clone()));
     let wanted = usable.iter().filter(|def| def.view.as_ref().is_some_and(is_wanted));
-    let mut candidates: Vec<_> = wanted.filter_map(|def| Candidate::new(def, run)).collect();
+    let mut candidates: Vec<_> = wanted.filter_map(|def| run.engine.views.get(def, run)).collect();
     candidates.sort_by_cached_key(|it| run.snapshot.view(it.def.id).map_or(0, |rows| rows.estimated_rows()));
     Ok(candidates)
 }
