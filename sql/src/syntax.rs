@@ -5,8 +5,8 @@ use std::ops::ControlFlow;
 
 use es2_types::{Error, Result, err, limits};
 use sqlparser::ast::{
-    BinaryOperator, ColumnDef, DataType, Delete, Expr, ObjectName, Query, SetExpr, Statement, Update, Value, VisitMut,
-    VisitorMut,
+    AlterTableType, BinaryOperator, ColumnDef, DataType, Delete, Expr, ObjectName, Query, SetExpr, Statement, Update,
+    Value, VisitMut, VisitorMut,
 };
 use sqlparser::dialect::{Dialect, MySqlDialect, PostgreSqlDialect};
 use sqlparser::keywords::Keyword;
@@ -79,19 +79,24 @@ pub(crate) fn parse_refresh(text: &str) -> Result<Option<ObjectName>> {
     parser.expect_token(&Token::EOF).map(|_| Some(view)).map_err(malformed)
 }
 
-/// The parser lacks ALTER MATERIALIZED VIEW.
-fn alter_view_as_table(tokens: &mut [TokenWithSpan]) {
+/// What marks an ALTER TABLE that was written as ALTER MATERIALIZED VIEW. Neither dialect has that kind of table.
+pub(crate) const VIEW: AlterTableType = AlterTableType::Dynamic;
+
+/// The parser lacks ALTER MATERIALIZED VIEW. Tells whether this was one.
+fn alter_view_as_table(tokens: &mut [TokenWithSpan]) -> bool {
     let mut words = tokens.iter_mut().map(|it| &mut it.token).filter(|token| !matches!(token, Token::Whitespace(_)));
     let mut next = |keyword| words.next().filter(|token| matches!(token, Token::Word(word) if word.keyword == keyword));
     if let [Some(_), Some(first), Some(second)] = [Keyword::ALTER, Keyword::MATERIALIZED, Keyword::VIEW].map(&mut next)
     {
         (*first, *second) = (Token::Whitespace(Whitespace::Space), Token::make_keyword("TABLE"));
+        return true;
     }
+    false
 }
 
 fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
     let mut tokens = tokens(text, dialect)?;
-    alter_view_as_table(&mut tokens);
+    let alters_view = alter_view_as_table(&mut tokens);
     let (is_deep, end) = (greatest_depth(&tokens)? > SHALLOW, tokens.last().map(|token| token.span.end));
     let mut parameters = 0;
     for TokenWithSpan { token, span } in &tokens {
@@ -132,6 +137,9 @@ fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
         statement.visit(&mut Shaper::default()).break_value().map_or(Ok(()), Err)?;
         if matches!(statement, Statement::CreateTable(_) | Statement::AlterTable(_)) {
             check_definition(&statement, &droppable)?;
+        }
+        if let (Statement::AlterTable(alter), true) = (&mut statement, alters_view) {
+            alter.table_type = Some(VIEW);
         }
         Ok(Parsed { statement, parameters, is_deep })
     };

@@ -19,7 +19,8 @@ use crate::{Gate, Snapshot, Store, TableState, TableView, Timestamp};
 #[derive(Default)]
 pub struct CatalogMark(Weak<State>);
 
-/// Equal for two snapshots only if a table has the same rows and definition in both. That is not so for a [`Preview`].
+/// Equal for two of a writer's snapshots only if a table has the same rows and definition in both. That is not so for
+/// a [`Preview`], or in a reader, which does not learn when a bulk commit was made.
 #[derive(PartialEq, Eq)]
 pub struct RowsMark {
     revision: u32,

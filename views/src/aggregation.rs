@@ -143,12 +143,9 @@ impl Aggregation {
                     .map(|(formula, ty)| (computed.push((column, formula.named(|| show(tree, tables)))), ty).1)?,
             });
         }
+        let having = |tree| binder.condition(tree).map(|formula| formula.named(|| show(tree, tables)));
         Ok(Self {
-            having: view
-                .having
-                .as_ref()
-                .map(|tree| binder.condition(tree).map_err(|it| it.context("HAVING")))
-                .transpose()?,
+            having: view.having.as_ref().map(having).transpose().map_err(|it| it.context("HAVING"))?,
             is_whole: is_whole(view),
             measures: measures.into_iter().map(|(_, measure)| measure).collect(),
             types,

@@ -96,6 +96,11 @@ pub(crate) fn index_name(def: &TableDef, fields: &[u32]) -> String {
     names.find(|name| def.index(name).is_err()).unwrap_or_default()
 }
 
+/// The index that a join was given when the one that it had used was dropped.
+pub(crate) fn replacement<'a>(def: &'a TableDef, fields: &[u32]) -> Option<&'a str> {
+    def.path_by(fields)?.1.filter(|name| name.trim_end_matches(char::is_numeric).ends_with("_for_views"))
+}
+
 impl Request<'_> {
     pub(crate) fn define(&self, store: &Store, snapshot: &Snapshot) -> Result<Definition> {
         let refresh_ms = self.refresh.map(|interval| u64::try_from(interval.as_millis()).unwrap_or(u64::MAX));

@@ -18,7 +18,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::backlog::{self, Backlog, Recorder};
 use crate::change_table::{ChangeTable, GoOn};
-use crate::define::{Definition, index_name};
+use crate::define::{Definition, index_name, replacement};
 use crate::plan::{Plan, view_of};
 use crate::refresh::Edit;
 use crate::segments::Rewrite;
@@ -149,7 +149,9 @@ impl Views {
         let (store, ltm, name) = (&self.manager.store, &*self.manager.ltm, &*def.index(name)?.name);
         let (snapshot, mut needed) = (store.snapshot()?, BTreeSet::new());
         let paths = snapshot.views().flat_map(|(_, view)| &view.paths).filter(|path| path.table == def.id);
-        needed.extend(paths.map(|path| &path.fields).filter(|it| def.path_by(it).is_some_and(|by| by.1 == Some(name))));
+        let mut without = def.clone();
+        without.indexes.retain(|index| index.name != name);
+        needed.extend(paths.map(|path| &path.fields).filter(|fields| without.path_by(fields).is_none()));
         let add = |alter: Alter, fields: &Vec<u32>| alter.add_index(index_on(def, fields, None));
         store.alter(def, &needed.into_iter().fold(Alter::new().drop_index(name), add), ltm)
     }
@@ -242,7 +244,8 @@ impl Manager {
             let table = self.store.snapshot().and_then(|snapshot| Ok(snapshot.table(path.table)?.def.clone()));
             let is_own =
                 |def: &TableDef, name: &str| def.index(name).is_ok_and(|index| index.name == name && !index.is_unique);
-            if let (Ok(def), Some(name)) = (table, &path.index)
+            if let Ok(def) = table
+                && let Some(name) = path.index.as_deref().or_else(|| replacement(&def, &path.fields))
                 && is_own(&def, name)
             {
                 // It is refused if another view needs the index, and one that stays changes no answer.

@@ -49,6 +49,8 @@ fn serve(manager: &Manager, signal: &Signal) {
     // Times are spans since this, because an interval may be longer than an `Instant` can reach.
     let (started, mut due) = (Instant::now(), HashMap::<TableId, Duration>::default());
     loop {
+        // First, because it can find that a view was finished after all.
+        let longest = if manager.drop_abandoned() { LONGEST_SLEEP } else { 10 * LEAST_PAUSE };
         let views = intervals(manager);
         due.retain(|id, _| views.iter().any(|(own, _)| own == id));
         for (id, interval) in views {
@@ -65,7 +67,6 @@ fn serve(manager: &Manager, signal: &Signal) {
                 };
             }
         }
-        let longest = if manager.drop_abandoned() { LONGEST_SLEEP } else { 10 * LEAST_PAUSE };
         let sleep = due.values().min().map_or(longest, |next| next.saturating_sub(started.elapsed()).min(longest));
         let mut state = signal.state.lock();
         signal.changed.wait_while_for(&mut state, |(is_raised, _)| !*is_raised, sleep);

@@ -187,12 +187,10 @@ impl Commit<'_> {
 
 struct Watch<'a>(&'a Keeper, Arc<Plans>);
 
-fn too_large() -> Error {
+fn too_large(plan: &Plan) -> Error {
     let most = limits::TRANSACTION_BYTES >> 20;
-    err!(
-        InvalidInput,
-        "with its changes, a transaction would write over {most} MiB; split that, or give the view a refresh interval"
-    )
+    let other = if plan.is_synchronous { ", or give the view a refresh interval" } else { "" };
+    err!(InvalidInput, "with its changes, a transaction would write over {most} MiB; split that{other}")
 }
 
 impl Dependents for Watch<'_> {
@@ -213,7 +211,7 @@ impl Dependents for Watch<'_> {
         for plan in &plans.all {
             let followed = keeper.follow(plan, basis, Commit(writes, replaced), stamp, |edit| {
                 size_bytes += derived.push_mut(edit.into_write()).size_bytes();
-                if size_bytes > limits::TRANSACTION_BYTES { Err(too_large()) } else { Ok(()) }
+                if size_bytes > limits::TRANSACTION_BYTES { Err(too_large(plan)) } else { Ok(()) }
             });
             followed.map_err(|error| plan.def.locate(error))?;
         }

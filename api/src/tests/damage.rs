@@ -110,10 +110,10 @@ fn a_newer_format_is_refused_and_left_alone() {
     for kind in ["manifest", "log", "dead"] {
         let (rig, path) = (rig.on(rig.disk.after_kill()), &rig.files(kind)[0]);
         let mut bytes = rig.disk.contents(path).unwrap();
-        bytes[format!("es2 {kind} ").len()] = b'3';
+        bytes[format!("es2 {kind} ").len()] = b'9';
         rig.disk.overwrite(path, &bytes).unwrap();
         let error = rig.try_open(Mode::Create).unwrap_err().to_string();
-        assert!(error.contains(path) && error.contains("version 3") && error.contains("upgrade"), "{error}");
+        assert!(error.contains(path) && error.contains("version 9") && error.contains("upgrade"), "{error}");
         assert_eq!(rig.disk.contents(path).unwrap(), bytes);
     }
 }

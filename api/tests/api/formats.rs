@@ -134,7 +134,7 @@ fn what_this_build_writes_opens() {
 
 #[test]
 fn each_released_format_opens() {
-    for version in 1..=2 {
+    for version in 1..=3 {
         verify(&Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/formats/{version}")), version);
     }
 }

@@ -142,6 +142,9 @@ impl Aligner {
             ("nullif" | "greatest" | "least", _) if has(is_interval) => {
                 return plan_err!("'{}' of intervals is not supported", call.name());
             }
+            ("date_trunc", [_, day]) if has(|ty| *ty == DataType::Date32) => {
+                call.args[1] = cast(day.clone(), arrow_type(Type::Timestamp));
+            }
             ("coalesce" | "nullif" | "nvl" | "greatest" | "least", _) => {
                 self.align(&mut call.args, schema, Purpose::Chosen)?
             }

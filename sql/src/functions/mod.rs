@@ -8,6 +8,7 @@ mod intervals;
 mod iso;
 mod subqueries;
 mod sum;
+mod truncation;
 
 use std::sync::Arc;
 
@@ -27,6 +28,7 @@ use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{AggregateUDF, Cast, Expr, ExprSchemable, LogicalPlan, cast, lit};
 pub(crate) use distance::NAME as DISTANCE;
 pub(crate) use iso::NAME as ISO_8601;
+pub(crate) use truncation::Truncation;
 
 use sqlparser::ast::BinaryOperator;
 
@@ -38,6 +40,7 @@ pub(crate) fn register(state: &mut SessionState) -> Result<()> {
     state.register_udf(Arc::new(distance::Distance::default().into()))?;
     state.register_udf(Arc::new(iso::Iso::default().into()))?;
     state.register_udf(Arc::new(coalesce::Coalesce::default().into()))?;
+    state.register_udf(Arc::new(Truncation::default().into()))?;
     state.register_udaf(exact_sum()).map(drop)
 }
 

@@ -14,8 +14,9 @@ use crate::names::{self, spelled};
 use crate::run::Run;
 
 pub(super) fn table(statement: &ast::AlterTable, run: &Run<'_>) -> Result<Answer> {
+    let is_view = statement.table_type == Some(crate::syntax::VIEW);
     refuse([(
-        statement.location.is_some() || statement.on_cluster.is_some() || statement.table_type.is_some(),
+        statement.location.is_some() || statement.on_cluster.is_some() || statement.table_type.is_some() && !is_view,
         "this kind of ALTER TABLE",
     )])?;
     let mut notices = Vec::new();
@@ -28,6 +29,9 @@ pub(super) fn table(statement: &ast::AlterTable, run: &Run<'_>) -> Result<Answer
     else {
         return Ok(Answer::noting(notices));
     };
+    if is_view && def.view.is_none() {
+        return Err(err!(InvalidInput, "{} is a table; change it as one, with ALTER TABLE", excerpt(&def.name)));
+    }
     let (mut reader, mut alter) = (Reader { run, table: def.name.clone(), parts: Vec::new(), notices }, Alter::new());
     for operation in &statement.operations {
         let so_far = run.database().store.preview(&def, &alter)?;

@@ -169,6 +169,8 @@ fn views_keep_up_with_it() {
     scratch.db.create_view("pairs", View::new("SELECT count(*) FROM a JOIN c ON a.id = c.n")).unwrap();
     assert_follows(&mut server, &scratch, "ALTER TABLE c DROP INDEX n; INSERT c VALUES (1, 1), (2, 1)");
     assert_eq!(scratch.lines("pairs"), ["2"]);
+    scratch.db.drop_view("pairs").unwrap();
+    assert!(scratch.db.describe_table("c").unwrap().tables[0].indexes.is_empty());
     for (statements, expected) in [
         ("INSERT b SELECT 1 + seq % 2, seq FROM seq_1_to_5; DELETE FROM b WHERE n = 5", &["x|6|4", "y|4|3"][..]),
         (

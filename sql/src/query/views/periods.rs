@@ -1,7 +1,9 @@
 //! What follows from a time that was truncated: its month from its day, say, and not from its week.
 
 use arrow::datatypes::DataType;
-use datafusion::logical_expr::{Expr, lit};
+use datafusion::logical_expr::{Expr, ScalarUDF, lit};
+
+use crate::functions::Truncation;
 
 /// Each is made of whole ones of those before it.
 const UNITS: [&str; 7] = ["second", "minute", "hour", "day", "month", "quarter", "year"];
@@ -34,7 +36,7 @@ pub(super) fn from_truncated(expr: &Expr, stored: impl Fn(&Expr, &Expr) -> Optio
     let mut expr = expr.clone();
     let (time, unit) = grain(&mut expr)?;
     let last = UNITS.iter().position(|&own| own == if unit == WEEK { "day" } else { &unit })?;
-    let truncate = |unit: &str| datafusion::functions::datetime::date_trunc().call(vec![lit(unit), time.clone()]);
+    let truncate = |unit: &str| ScalarUDF::from(Truncation::default()).call(vec![lit(unit), time.clone()]);
     *time = UNITS[..=last].iter().find_map(|unit| stored(time, &truncate(unit)))?;
     Some(expr)
 }
