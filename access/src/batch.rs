@@ -2,26 +2,28 @@
 
 use std::sync::Arc;
 
-use es2_storage::Snapshot;
+use es2_catalog::{Privilege, Rights};
+use es2_storage::{Snapshot, TableState};
 use es2_txn::{Action, Condition, OneShot, Op, Outcome, Update};
 use es2_types::{Expr, Key, Result, Row};
+use serde::{Deserialize, Serialize};
 
 use crate::encode::{self, NewRow, Projection};
 
 /// A transaction that names its keys beforehand, in any tables. It takes effect as a whole or not at all, and never
 /// fails with a conflict. Its steps run in order, and each sees those before it.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Batch {
     steps: Vec<(String, Step)>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 enum Step {
     Write { row: Row, may_replace: bool },
     Keyed(Key, Keyed),
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 enum Keyed {
     Get(Vec<String>),
     Delete,
@@ -30,8 +32,19 @@ enum Keyed {
     RequireAbsent,
 }
 
+impl Step {
+    fn writes(&self) -> bool {
+        !matches!(self, Self::Keyed(_, Keyed::Get(_) | Keyed::Require(_) | Keyed::RequireAbsent))
+    }
+}
+
+/// Whether a step of a batch writes.
+pub fn writes(batch: &Batch) -> bool {
+    batch.steps.iter().any(|(_, step)| step.writes())
+}
+
 /// What a [`Batch`] found and did.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct BatchOutcome {
     /// The result of each `get`, in order.
@@ -124,17 +137,19 @@ pub struct BoundBatch {
 
 impl BoundBatch {
     /// Resolves a batch's names and checks its values.
-    pub fn bind(batch: &Batch, snapshot: &Snapshot) -> Result<(Self, OneShot)> {
+    pub fn bind(batch: &Batch, snapshot: &Snapshot, rights: &Rights) -> Result<(Self, OneShot)> {
         let (mut bound, mut commit, count) = (Self::default(), OneShot::default(), batch.len());
         for (index, (table, step)) in batch.steps.iter().enumerate() {
-            let added = bound.add(&mut commit, snapshot, table, step.clone());
+            let added = snapshot.table_named(table).and_then(|table| {
+                rights.check(&table.def, if step.writes() { Privilege::Write } else { Privilege::Read })?;
+                bound.add(&mut commit, table, step.clone())
+            });
             added.map_err(|error| if count > 1 { error.context(format_args!("step {}", index + 1)) } else { error })?;
         }
         Ok((bound, commit))
     }
 
-    fn add(&mut self, commit: &mut OneShot, snapshot: &Snapshot, table: &str, step: Step) -> Result<()> {
-        let table = snapshot.table_named(table)?;
+    fn add(&mut self, commit: &mut OneShot, table: &TableState, step: Step) -> Result<()> {
         let def = &table.def;
         let (key, action) = match step {
             Step::Write { row, may_replace } => {

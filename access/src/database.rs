@@ -1,11 +1,12 @@
 use std::sync::Arc;
+use std::time::Duration;
 
-use es2_catalog::{Alter, TableDef};
+use es2_catalog::{Alter, Privilege, Rights, TableDef};
 use es2_storage::{Config, Environment, Mode, Removal, Snapshot, Store, TableChange};
 use es2_txn::{Action, Interactive, Isolation, Ltm, OneShot, Outcome, Planner};
-use es2_types::expr::Predicate;
+use es2_types::expr::{Predicate, parse_whole};
 use es2_types::{Error, ErrorKind, Result, Schema, err, excerpt};
-use es2_views::{Keeper, Views};
+use es2_views::{Keeper, Request, Views};
 
 use crate::Optimizer;
 
@@ -49,47 +50,77 @@ impl Database {
     }
 
     /// Creates an empty table.
-    pub fn create_table(&self, name: &str, schema: &Schema) -> Result<Arc<TableDef>> {
-        let def = self.store.define(name, schema)?;
+    pub fn create_table(&self, rights: &Rights, name: &str, schema: &Schema) -> Result<Arc<TableDef>> {
+        let def = self.store.define_as(rights, name, schema)?;
         let change = TableChange::new(def.clone(), true, Vec::new(), Removal::Nothing);
         self.store.apply(vec![change], &*self.ltm).map_err(|refusal| refusal.into_corruption(&def))?;
         Ok(def)
     }
 
+    /// Creates a view of a query in SQL.
+    pub fn create_view(
+        &self,
+        rights: &Rights,
+        name: &str,
+        query: &str,
+        refresh: Option<Duration>,
+    ) -> Result<Arc<TableDef>> {
+        let query = parse_whole(query.trim_end().trim_end_matches(';'), "query", |parser| parser.parse_query())?;
+        self.views.create(&Request { name, query: &query, columns: &[], refresh, rights }, &|| Ok(()))
+    }
+
     /// Runs `work` on a table's definition, and again on the next one if that changes first.
-    fn on_table<T>(&self, name: &str, work: impl Fn(&Arc<TableDef>) -> Result<T>) -> Result<T> {
+    fn on_table<T>(
+        &self,
+        (rights, needed): (&Rights, Privilege),
+        name: &str,
+        work: impl Fn(&Arc<TableDef>) -> Result<T>,
+    ) -> Result<T> {
         loop {
             let def = self.store.snapshot()?.table_named(name)?.def.clone();
-            match work(&def) {
+            match rights.check(&def, needed).and_then(|()| work(&def)) {
                 Err(error) if error.kind() == ErrorKind::Conflict => {}
                 outcome => return outcome,
             }
         }
     }
 
+    /// Changes a table's definition, unless that has changed since `def`.
+    pub fn alter(&self, rights: &Rights, def: &TableDef, alter: &Alter) -> Result<()> {
+        rights.check(def, Privilege::Admin)?;
+        if rights.user().is_some() {
+            let next = self.store.preview(def, alter)?;
+            let family = |def: &TableDef| def.partitioner.as_ref().map(|partitioner| partitioner.family);
+            if family(&next) != family(def) || next.schema.partitioning() != def.schema.partitioning() {
+                self.store.snapshot()?.check_collocation(rights, &next)?;
+            }
+        }
+        self.store.alter(def, alter, &*self.ltm)
+    }
+
     /// Changes a table's definition.
-    pub fn alter_table(&self, name: &str, alter: &Alter) -> Result<()> {
-        self.on_table(name, |def| self.store.alter(def, alter, &*self.ltm))
+    pub fn alter_table(&self, rights: &Rights, name: &str, alter: &Alter) -> Result<()> {
+        self.on_table((rights, Privilege::Admin), name, |def| self.alter(rights, def, alter))
     }
 
     /// Drops an index, and gives the views that need it another.
     pub fn drop_index(&self, table: &str, index: &str) -> Result<()> {
-        self.on_table(table, |def| self.views.drop_index(def, index))
+        self.on_table((&Rights::default(), Privilege::Admin), table, |def| self.views.drop_index(def, index))
     }
 
     /// Deletes all a table's rows, and returns how many there were.
-    pub fn truncate_table(&self, name: &str) -> Result<u64> {
-        self.on_table(name, |def| self.remove(def, Removal::All))
+    pub fn truncate_table(&self, rights: &Rights, name: &str) -> Result<u64> {
+        self.on_table((rights, Privilege::Write), name, |def| self.remove(def, Removal::All))
     }
 
-    /// Drops a table.
-    pub fn drop_table(&self, name: &str) -> Result<()> {
-        self.on_table(name, |def| self.drop_all(std::slice::from_ref(def), false))
+    /// Gives a view every commit that was acknowledged so far.
+    pub fn refresh_view(&self, rights: &Rights, name: &str) -> Result<()> {
+        self.on_table((rights, Privilege::Write), name, |def| self.views.refresh(def, &|| Ok(())))
     }
 
-    /// Drops a view.
-    pub fn drop_view(&self, name: &str) -> Result<()> {
-        self.on_table(name, |def| self.drop_all(std::slice::from_ref(def), true))
+    /// Drops a view, or else a table.
+    pub fn drop_one(&self, rights: &Rights, name: &str, is_view: bool) -> Result<()> {
+        self.on_table((rights, Privilege::Admin), name, |def| self.drop_all(std::slice::from_ref(def), is_view))
     }
 
     /// Drops views, or else tables, as one.

@@ -3,16 +3,17 @@
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
-use es2_catalog::ColumnStatistics;
+use es2_catalog::{ColumnStatistics, Privilege, Rights};
 use es2_storage::{ScanSpec, Snapshot, TableState};
 use es2_types::{Result, Schema, Value, key};
 
 use es2_views::ViewInfo;
+use serde::{Deserialize, Serialize};
 
 use crate::Database;
 
 /// A database at one moment.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Description {
     /// The current epoch. Every commit so far is in it or in an earlier one.
@@ -39,7 +40,7 @@ pub struct Description {
 }
 
 /// A table.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct TableInfo {
     /// Its name.
@@ -75,7 +76,7 @@ pub struct TableInfo {
 }
 
 /// An index's statistics.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct IndexInfo {
     /// Size of its files.
@@ -85,7 +86,7 @@ pub struct IndexInfo {
 }
 
 /// A partition of a table.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct PartitionInfo {
     /// The exact number of rows.
@@ -96,7 +97,7 @@ pub struct PartitionInfo {
 
 /// A column's statistics. `nulls`, `min` and `max` cover the rows in segments, dead ones too, so they are exact after a
 /// compaction. The others are estimates, from a sample of the present rows and from sketches.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ColumnInfo {
     /// Rows that are NULL.
@@ -114,7 +115,7 @@ pub struct ColumnInfo {
 }
 
 /// A scan or a transaction that is open.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SnapshotInfo {
     /// The table that is being scanned; `None` for a transaction.
@@ -124,13 +125,14 @@ pub struct SnapshotInfo {
 }
 
 impl Database {
-    /// Describes the database, with all its tables or the one named.
-    pub fn describe(&self, table: Option<&str>) -> Result<Description> {
+    /// Describes the database, with the table named, or else with all that may be read.
+    pub fn describe(&self, rights: &Rights, table: Option<&str>) -> Result<Description> {
         let snapshot = self.store.snapshot()?;
         let tables = match table {
             Some(name) => vec![snapshot.table_named(name)?],
-            None => snapshot.tables().collect(),
+            None => snapshot.tables().filter(|table| rights.check(&table.def, Privilege::Read).is_ok()).collect(),
         };
+        tables.iter().try_for_each(|table| rights.check(&table.def, Privilege::Read))?;
         let (settings, open) = (snapshot.settings(), self.store.open_snapshots());
         Ok(Description {
             epoch: settings.epochs.containing(self.ltm.now(&snapshot)),

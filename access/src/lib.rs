@@ -10,11 +10,11 @@ mod optimizer;
 mod scan;
 mod translate;
 
-pub use batch::{Batch, BatchOutcome, BoundBatch};
+pub use batch::{Batch, BatchOutcome, BoundBatch, writes};
 pub use database::Database;
 pub use describe::{ColumnInfo, Description, IndexInfo, PartitionInfo, SnapshotInfo, TableInfo};
 pub use encode::Projection;
 pub use es2_txn::block_on;
 pub use optimizer::{AccessPath, Candidate, Explanation, Optimizer};
 pub use scan::{BoundScan, OrderRequest, Scan, ScanRequest};
-pub use translate::Pairing;
+pub use translate::{Pairing, rows};

@@ -6,19 +6,22 @@ use std::time::Instant;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Field, Schema, SchemaRef};
-use es2_catalog::TableId;
+use es2_catalog::{Privilege, Rights, TableId};
 use es2_storage::{Cursor, Lease, Rows, ScanSpec, Sieve, Snapshot, TableView};
-use es2_txn::Interactive;
+use es2_txn::{AsOf, Interactive};
 use es2_types::{Error, Expr, Result, Row, Value, err};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use crate::encode::{self, Projection};
 use crate::optimizer::{Order, Wishes};
-use crate::translate::{self, Pairing};
-use crate::{AccessPath, Database, Explanation};
+use crate::{AccessPath, Database, Explanation, translate};
+
+const MOST_PARTS: usize = 4096;
 
 /// A scan as a user describes it.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct ScanRequest {
     /// The table's name.
     pub table: String,
@@ -41,7 +44,7 @@ pub struct ScanRequest {
 }
 
 /// An order as a user describes it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub enum OrderRequest {
     Index { name: String, is_descending: bool },
@@ -65,6 +68,32 @@ struct Shape {
     explanation: Explanation,
 }
 
+impl Database {
+    /// Opens a scan of the present, of the past or in a transaction.
+    pub fn scan(
+        &self,
+        rights: &Rights,
+        request: &ScanRequest,
+        as_of: Option<AsOf>,
+        transaction: Option<&mut Interactive>,
+    ) -> Result<Scan> {
+        let bind = |snapshot: &Snapshot| {
+            let scan = BoundScan::bind(request, snapshot)?;
+            rights.check(&scan.projection.def, Privilege::Read).map(|()| scan)
+        };
+        match (transaction, as_of) {
+            (Some(_), Some(_)) => {
+                Err(err!(InvalidInput, "a scan in a transaction cannot read another time than the transaction's"))
+            }
+            (Some(open), None) => bind(open.snapshot())?.open_in(self, open),
+            (None, _) => {
+                let snapshot = as_of.map_or_else(|| self.store.snapshot(), |moment| self.ltm.snapshot_as_of(moment))?;
+                bind(&snapshot)?.open(self, &snapshot)
+            }
+        }
+    }
+}
+
 impl BoundScan {
     /// Resolves a request's names.
     pub fn bind(request: &ScanRequest, snapshot: &Snapshot) -> Result<Self> {
@@ -73,7 +102,7 @@ impl BoundScan {
         Self::as_requested(request, if request.counts { Projection::of(def, Vec::new()) } else { projection })
     }
 
-    /// The same, with `projection` in place of the request's table and columns.
+    /// [`Self::bind`] with `projection` in place of the request's table and columns.
     pub fn as_requested(request: &ScanRequest, projection: Projection) -> Result<Self> {
         let def = &projection.def;
         let (order, count) = match &request.order {
@@ -160,6 +189,16 @@ impl Scan {
         self.shape.schema.clone()
     }
 
+    /// The columns of its table that it has.
+    pub fn projection(&self) -> &Projection {
+        &self.shape.projection
+    }
+
+    /// The next rows as a batch; `None` at the end.
+    pub fn next_batch(&self) -> Result<Option<RecordBatch>> {
+        self.next_rows()?.map(|rows| self.to_batch(rows)).transpose()
+    }
+
     /// The next rows; `None` at the end.
     pub fn next_rows(&self) -> Result<Option<Rows>> {
         let (mut failure, rows_left) = (self.failure.lock(), &self.shape.rows_left);
@@ -188,11 +227,6 @@ impl Scan {
     /// What [`Self::next_rows`] gave, as rows.
     pub fn to_rows(&self, rows: &Rows) -> Result<Vec<Row>> {
         translate::rows(&self.shape.projection, rows)
-    }
-
-    /// How to take its rows apart into keys and values.
-    pub fn pairing(&self) -> Result<Pairing> {
-        Pairing::new(&self.shape.projection)
     }
 
     /// All the remaining rows.
@@ -236,6 +270,9 @@ impl Scan {
 
     /// Divides the remaining rows into parts that share the snapshot and the limit.
     pub fn split(&self, count: usize) -> Result<Vec<Self>> {
+        if !(1..=MOST_PARTS).contains(&count) {
+            return Err(err!(InvalidInput, "a scan splits into 1 to {MOST_PARTS} parts, not {count}"));
+        }
         self.divide(|cursor| cursor.split(count))
     }
 

@@ -9,7 +9,8 @@ use es2_types::{Key, Result, Row, err, excerpt};
 
 use crate::Projection;
 
-pub(crate) fn rows(projection: &Projection, (count, columns): &Rows) -> Result<Vec<Row>> {
+/// Columns of a projection as rows.
+pub fn rows(projection: &Projection, (count, columns): &Rows) -> Result<Vec<Row>> {
     let types = projection.columns().into_iter().map(|column| projection.def.types[column]);
     let views =
         columns.iter().zip(types).map(|(column, ty)| Ok((ColumnView::new(column)?, ty))).collect::<Result<Vec<_>>>()?;
@@ -24,7 +25,8 @@ pub struct Pairing {
 }
 
 impl Pairing {
-    pub(crate) fn new(projection: &Projection) -> Result<Self> {
+    /// Fails unless the projection has the key.
+    pub fn new(projection: &Projection) -> Result<Self> {
         let (def, columns) = (&projection.def, projection.columns());
         let slot = |key: &usize| match (columns.iter().position(|column| column == key), def.names.get(*key)) {
             (Some(slot), _) => Ok(slot),

@@ -4,8 +4,9 @@ use std::path::Path;
 
 use es2_import::export::{Destination, ExportRequest, export};
 
+use crate::db::Place;
 use crate::import::{CancelOnDrop, owned};
-use crate::{Db, ExportReport, Expr, FileFormat, ImportMode, Result};
+use crate::{Db, ExportReport, Expr, FileFormat, ImportMode, Result, remote};
 
 /// Where one snapshot of a table goes, for [`Db::export`].
 #[must_use]
@@ -84,6 +85,11 @@ impl Db {
     pub async fn export(&self, table: &str, to: Export) -> Result<ExportReport> {
         let (Export { destination, request }, table) = (to, table.to_owned());
         let _cancel = CancelOnDrop(request.cancelled.clone());
-        self.work(move |database| export(database, &table, destination, &request)).await
+        let place = self.place.clone();
+        let work = move || match place {
+            Place::Here(shared) => export(&shared.database, &table, destination, &request),
+            Place::Server(client, config) => remote::export(&client, table, destination, &request, &config),
+        };
+        self.runner.run(work).await
     }
 }

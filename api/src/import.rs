@@ -8,8 +8,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use arrow::array::RecordBatchReader;
 use es2_import::{Input, Request};
 
+use crate::db::Place;
 use crate::{
-    CsvOptions, Db, Expr, FileFormat, FollowEvent, ImportMode, ImportReport, Index, Partitioning, Result, Type,
+    CsvOptions, Db, Expr, FileFormat, FollowEvent, ImportMode, ImportReport, Index, Partitioning, Result, Type, remote,
 };
 
 /// A bulk import of files, streams, Arrow batches or MySQL tables, for [`Db::import`] and [`Db::follow`].
@@ -188,7 +189,11 @@ impl Db {
     /// columns or name change meanwhile.
     pub async fn import(&self, import: Import) -> Result<ImportReport> {
         let Import { inputs, request } = import;
-        let (shared, _cancel) = (self.shared.clone(), CancelOnDrop(request.cancelled.clone()));
+        let _cancel = CancelOnDrop(request.cancelled.clone());
+        if let Some(client) = self.client() {
+            return remote::import(client.clone(), self.runner, inputs, request).await;
+        }
+        let shared = self.shared()?.clone();
         self.runner.run(move || shared.importer.run(&shared.database, inputs, &request)).await
     }
 
@@ -201,7 +206,11 @@ impl Db {
         mut observe: impl FnMut(FollowEvent) -> ControlFlow<()> + Send + 'static,
     ) -> Result<()> {
         let Import { inputs, request } = import;
-        let (shared, _cancel) = (self.shared.clone(), CancelOnDrop(request.cancelled.clone()));
-        self.runner.run(move || shared.importer.follow(&shared.database, inputs, &request, &mut observe)).await
+        let (place, _cancel) = (self.place.clone(), CancelOnDrop(request.cancelled.clone()));
+        let follow = move || match place {
+            Place::Here(shared) => shared.importer.follow(&shared.database, inputs, &request, &mut observe),
+            Place::Server(client, _) => remote::follow(&client, inputs, request, &mut observe),
+        };
+        self.runner.run(follow).await
     }
 }

@@ -36,6 +36,7 @@ mod db;
 mod export;
 mod import;
 mod options;
+mod remote;
 mod runner;
 mod scan;
 #[cfg(feature = "sql")]

@@ -1,9 +1,7 @@
 use std::time::Duration;
 
-use es2_storage::{Config, Environment, Location, Mode, Settings, Timestamp};
+use es2_storage::{Adjustment, Config, Environment, Location, Mode};
 use es2_types::{Result, err};
-
-const LEAST_MEMORY_BYTES: u64 = 16 << 20;
 
 /// How to open a database.
 #[derive(Clone, Debug, Default)]
@@ -11,10 +9,8 @@ pub struct Options {
     memory_bytes: Option<u64>,
     read_only: bool,
     must_exist: bool,
-    retention: Option<Duration>,
-    epoch_length: Option<Duration>,
+    pub(crate) adjustment: Adjustment,
     snapshot_age_limit: Option<Duration>,
-    checkpoint_interval: Option<Duration>,
     store: Option<String>,
     disk_cache_bytes: Option<u64>,
     takes_over: bool,
@@ -47,13 +43,13 @@ impl Options {
     /// How far back reads may go; at first 15 minutes. It is stored, and holds until it is set again.
     #[must_use]
     pub fn retention(self, retention: Duration) -> Self {
-        Self { retention: Some(retention), ..self }
+        Self { adjustment: Adjustment { retention: Some(retention), ..self.adjustment }, ..self }
     }
 
     /// How long an epoch lasts, from a millisecond to a minute; at first a second. It is stored too.
     #[must_use]
     pub fn epoch_length(self, epoch_length: Duration) -> Self {
-        Self { epoch_length: Some(epoch_length), ..self }
+        Self { adjustment: Adjustment { epoch_length: Some(epoch_length), ..self.adjustment }, ..self }
     }
 
     /// The age at which a scan or a transaction that is still open is ended; by default 6 hours.
@@ -66,7 +62,7 @@ impl Options {
     /// at first 30. It is stored.
     #[must_use]
     pub fn checkpoint_interval(self, interval: Duration) -> Self {
-        Self { checkpoint_interval: Some(interval), ..self }
+        Self { adjustment: Adjustment { checkpoint_interval: Some(interval), ..self.adjustment }, ..self }
     }
 
     /// Keeps a new database's tables at an `hdfs://`, `s3://` or `file://` URL, and in its folder only the log and a
@@ -98,23 +94,8 @@ impl Options {
     }
 
     pub(crate) fn config(&self) -> Result<(Config, Mode)> {
-        let budget_bytes = self.memory_bytes.unwrap_or_else(default_budget_bytes);
-        if budget_bytes < LEAST_MEMORY_BYTES {
-            return Err(err!(
-                InvalidInput,
-                "a memory budget of {budget_bytes} bytes is too small; the least is 16 MiB"
-            ));
-        }
-        if self
-            .epoch_length
-            .is_some_and(|length| !(Duration::from_millis(1)..=Duration::from_secs(60)).contains(&length))
-        {
-            return Err(err!(InvalidInput, "an epoch lasts from a millisecond to a minute"));
-        }
-        if self.checkpoint_interval.is_some_and(|interval| interval < Duration::from_secs(1)) {
-            return Err(err!(InvalidInput, "checkpoints come a second apart or more"));
-        }
-        let mut config = Config::for_budget(usize::try_from(budget_bytes).unwrap_or(usize::MAX));
+        let mut config = Config::for_memory(self.memory_bytes)?;
+        self.adjustment.check()?;
         config.snapshot_age_limit = self.snapshot_age_limit.unwrap_or(config.snapshot_age_limit);
         let mode = match (self.read_only, self.must_exist) {
             (true, _) => Mode::Read,
@@ -125,26 +106,18 @@ impl Options {
         Ok((config, mode))
     }
 
-    pub(crate) fn has_settings(&self) -> bool {
-        self.retention.is_some() || self.epoch_length.is_some() || self.checkpoint_interval.is_some()
-    }
-
-    pub(crate) fn apply(&self, settings: &mut Settings, now: Timestamp) {
-        let millis = |span: Duration| u64::try_from(span.as_millis()).unwrap_or(u64::MAX);
-        settings.retention_ms = self.retention.map_or(settings.retention_ms, millis);
-        settings.checkpoint_interval_ms = self.checkpoint_interval.map_or(settings.checkpoint_interval_ms, millis);
-        if let Some(length) = self.epoch_length {
-            settings.epochs.set_length(Duration::from_micros(length.as_micros() as u64), now);
+    /// Refuses those that only the process with the folder can use.
+    pub(crate) fn check_for_server(&self) -> Result<()> {
+        if self.store.is_some()
+            || self.disk_cache_bytes.is_some()
+            || self.takes_over
+            || self.snapshot_age_limit.is_some()
+        {
+            return Err(err!(
+                InvalidInput,
+                "a store, its cache and the age limit of snapshots cannot be set through a server"
+            ));
         }
-    }
-}
-
-fn default_budget_bytes() -> u64 {
-    let mut system = sysinfo::System::new();
-    system.refresh_memory();
-    let container_bytes = system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory);
-    match system.total_memory().min(container_bytes) {
-        0 => 1 << 30,
-        total_bytes => (total_bytes / 4).max(LEAST_MEMORY_BYTES),
+        Ok(())
     }
 }

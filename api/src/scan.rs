@@ -4,14 +4,16 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use es2_access::{BoundScan, OrderRequest, ScanRequest};
+use es2_access::{Database, OrderRequest, Pairing, Projection, ScanRequest};
+use es2_catalog::Rights;
+use es2_remote::Call;
 use es2_storage::Rows;
 use es2_types::err;
 use serde::de::DeserializeOwned;
 
+use crate::remote::RemoteScan;
+use crate::runner::Runner;
 use crate::{AccessPath, AsOf, Db, Explanation, Expr, Key, Result, Row, Transaction, Value};
-
-const MOST_PARTS: usize = 4096;
 
 impl Db {
     /// Starts to describe a scan of a table.
@@ -90,41 +92,86 @@ impl ScanBuilder {
 
     /// Opens the scan on a snapshot that has every commit acknowledged so far. It holds up no writer.
     pub async fn open(self) -> Result<Scan> {
+        let db = self.db.clone();
+        let source = match db.client() {
+            Some(client) => Source::Server(RemoteScan::open(client, self.reading()?).await?),
+            None => Source::Here(self.run(Ok).await?),
+        };
+        Ok(Scan { source: source.into(), db, reading: None })
+    }
+
+    fn reading(self) -> Result<es2_remote::Reading> {
+        let transaction = self.transaction.as_ref().map_or(Ok(None), Transaction::handle)?;
+        Ok(es2_remote::Reading { request: self.request, as_of: self.as_of, transaction })
+    }
+
+    /// Opens it in this process, and does `work` with it.
+    async fn run<T: Send + 'static>(self, work: fn(es2_access::Scan) -> Result<T>) -> Result<T> {
         let Self { db, request, as_of, transaction } = self;
-        let scan = db.work(move |database| match (transaction, as_of) {
-            (Some(_), Some(_)) => {
-                Err(err!(InvalidInput, "a scan in a transaction cannot read another time than the transaction's"))
+        let open = move |database: &Database| match transaction {
+            Some(transaction) => {
+                transaction.with(|open| database.scan(&Rights::default(), &request, as_of, Some(open)))
             }
-            (Some(transaction), None) => {
-                transaction.with(|open| BoundScan::bind(&request, open.snapshot())?.open_in(database, open))
-            }
-            (None, _) => {
-                let snapshot =
-                    as_of.map_or_else(|| database.store.snapshot(), |moment| database.ltm.snapshot_as_of(moment))?;
-                BoundScan::bind(&request, &snapshot)?.open(database, &snapshot)
-            }
-        });
-        Ok(Scan { scan: Arc::new(scan.await?), db, reading: None })
+            None => database.scan(&Rights::default(), &request, as_of, None),
+        };
+        db.work(move |database| work(open(database)?)).await
     }
 
     /// Counts the rows, reading no column that the condition does not need.
     pub async fn count(mut self) -> Result<u64> {
         self.request.counts = true;
-        let Scan { scan, db, .. } = self.open().await?;
-        db.runner.run(move || scan.count()).await
+        match self.db.client().cloned() {
+            Some(client) => client.call(Call::Count(self.reading()?)).await,
+            None => self.run(|scan| scan.count()).await,
+        }
     }
 
     /// Runs the scan, discards its rows, and tells how it was planned and what it found.
     pub async fn explain(mut self) -> Result<Explanation> {
         self.request.explains = true;
-        let Scan { scan, db, .. } = self.open().await?;
-        db.runner.run(move || scan.explain()).await
+        match self.db.client().cloned() {
+            Some(client) => client.call(Call::Explain(self.reading()?)).await,
+            None => self.run(|scan| scan.explain()).await,
+        }
     }
 
     /// The same for [`Self::count`], which may take another path.
     pub async fn explain_count(mut self) -> Result<Explanation> {
         self.request.counts = true;
         self.explain().await
+    }
+}
+
+enum Source {
+    Here(es2_access::Scan),
+    Server(RemoteScan),
+}
+
+impl Source {
+    fn projection(&self) -> &Projection {
+        match self {
+            Self::Here(scan) => scan.projection(),
+            Self::Server(scan) => &scan.projection,
+        }
+    }
+
+    async fn next_rows(self: Arc<Self>, runner: Runner) -> Result<Option<Rows>> {
+        if let Self::Server(scan) = &*self {
+            return scan.next_rows().await;
+        }
+        runner.run(move || if let Self::Here(scan) = &*self { scan.next_rows() } else { Ok(None) }).await
+    }
+
+    /// By partition, without a number of parts.
+    async fn split(&self, parts: Option<usize>) -> Result<Vec<Self>> {
+        Ok(match self {
+            Self::Here(scan) => parts
+                .map_or_else(|| scan.split_by_partition(), |it| scan.split(it))?
+                .into_iter()
+                .map(Self::Here)
+                .collect(),
+            Self::Server(scan) => scan.split(parts).await?.into_iter().map(Self::Server).collect(),
+        })
     }
 }
 
@@ -135,7 +182,7 @@ type Reading = Pin<Box<dyn Future<Output = Result<Option<Rows>>> + Send + Sync>>
 ///
 /// A call for the next rows may be cancelled: the call after it gets those rows.
 pub struct Scan {
-    scan: Arc<es2_access::Scan>,
+    source: Arc<Source>,
     db: Db,
     reading: Option<Reading>,
 }
@@ -149,29 +196,31 @@ impl fmt::Debug for Scan {
 impl Scan {
     /// The columns of its batches.
     pub fn schema(&self) -> SchemaRef {
-        self.scan.schema()
+        match &*self.source {
+            Source::Here(scan) => scan.schema(),
+            Source::Server(scan) => scan.schema.clone(),
+        }
     }
 
     async fn read(&mut self) -> Result<Option<Rows>> {
-        let (scan, runner) = (self.scan.clone(), self.db.runner);
-        let rows = self.reading.get_or_insert_with(|| Box::pin(runner.run(move || scan.next_rows()))).await;
+        let rows = self.reading.get_or_insert_with(|| Box::pin(self.source.clone().next_rows(self.db.runner))).await;
         self.reading = None;
         rows
     }
 
     /// The next rows as an Arrow batch; `None` at the end.
     pub async fn next(&mut self) -> Result<Option<RecordBatch>> {
-        self.read().await?.map(|rows| self.scan.to_batch(rows)).transpose()
+        self.read().await?.map(|(_, columns)| Ok(RecordBatch::try_new(self.schema(), columns)?)).transpose()
     }
 
     /// The next rows one by one.
     pub async fn next_rows(&mut self) -> Result<Option<Vec<Row>>> {
-        self.read().await?.map(|rows| self.scan.to_rows(&rows)).transpose()
+        self.read().await?.map(|rows| es2_access::rows(self.source.projection(), &rows)).transpose()
     }
 
     /// The next rows as pairs of a key and the other columns. The scan's columns must include the key's.
     pub async fn next_pairs(&mut self) -> Result<Option<Vec<(Key, Row)>>> {
-        let pairing = self.scan.pairing()?;
+        let pairing = Pairing::new(self.source.projection())?;
         Ok(self.next_rows().await?.map(|rows| rows.into_iter().map(|row| pairing.split(row)).collect()))
     }
 
@@ -183,17 +232,14 @@ impl Scan {
     /// Divides the remaining rows into 1 to 4,096 parts of about equal size, for threads or tasks to read side by side.
     /// Rows that come in an order all go to the first.
     pub async fn split(mut self, parts: usize) -> Result<Vec<Scan>> {
-        if !(1..=MOST_PARTS).contains(&parts) {
-            return Err(err!(InvalidInput, "a scan splits into 1 to {MOST_PARTS} parts, not {parts}"));
-        }
         // Rows that a cancelled call was reading go to the first part.
         let unclaimed = match self.reading.take() {
             Some(reading) => reading.await?,
             None => None,
         };
         let mut reading = unclaimed.map(|rows| Box::pin(std::future::ready(Ok(Some(rows)))) as Reading);
-        let part = |scan| Scan { scan: Arc::new(scan), db: self.db.clone(), reading: reading.take() };
-        Ok(self.scan.split(parts)?.into_iter().map(part).collect())
+        let part = |source| Scan { source: Arc::new(source), db: self.db.clone(), reading: reading.take() };
+        Ok(self.source.split(Some(parts)).await?.into_iter().map(part).collect())
     }
 
     /// Divides the remaining rows into one part for each of the table's partitions, in their order. In collocated tables, rows
@@ -205,12 +251,16 @@ impl Scan {
                 "a scan cannot be split by partition while a cancelled call holds some of its rows"
             ));
         }
-        let part = |scan| Scan { scan: Arc::new(scan), db: self.db.clone(), reading: None };
-        Ok(self.scan.split_by_partition()?.into_iter().map(part).collect())
+        let part = |source| Scan { source: Arc::new(source), db: self.db.clone(), reading: None };
+        Ok(self.source.split(None).await?.into_iter().map(part).collect())
     }
 
     /// Lets go of the snapshot.
     pub async fn close(self) -> Result<()> {
+        if let Source::Server(scan) = &*self.source {
+            // If the server is out of reach, the scan ends with the connection.
+            return scan.held.client.call(Call::Release(scan.held.handle())).await.or(Ok(()));
+        }
         // It may hold the last claim on write caches or on the database, and freeing those takes a while.
         self.db
             .runner

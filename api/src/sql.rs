@@ -9,14 +9,22 @@ use es2_sql::Script;
 use es2_types::err;
 use parking_lot::Mutex;
 
+use crate::db::Place;
+use crate::remote::RemoteSession;
 use crate::runner::Runner;
 use crate::{Canceller, Db, Result, Row, Value};
 
 impl Db {
     /// A session, which has its own settings and at most one open transaction.
     pub fn session(&self) -> Session {
-        let session = es2_sql::Session::new(self.shared.engine.clone());
-        Session { db: self.clone(), canceller: session.canceller(), inner: Arc::new(Mutex::new(session)) }
+        let (canceller, inner) = match &self.place {
+            Place::Here(shared) => {
+                let session = es2_sql::Session::new(shared.engine.clone());
+                (session.canceller(), Inner::Here(Arc::new(Mutex::new(session))))
+            }
+            Place::Server(client, _) => (Canceller::default(), Inner::Server(RemoteSession::new(client.clone()))),
+        };
+        Session { db: self.clone(), canceller, inner }
     }
 
     /// Runs one SQL statement as a transaction of its own. `$1` in it is the first of `parameters`.
@@ -63,25 +71,35 @@ impl Statement {
 /// A statement whose future is dropped runs to its end, unless it is [cancelled](Self::canceller).
 pub struct Session {
     db: Db,
-    inner: Arc<Mutex<es2_sql::Session>>,
+    inner: Inner,
     canceller: Canceller,
+}
+
+enum Inner {
+    Here(Arc<Mutex<es2_sql::Session>>),
+    Server(RemoteSession),
 }
 
 impl Session {
     /// Runs one statement. A write has been done when it returns, and a query has its first rows.
     pub async fn sql(&mut self, statement: &str, parameters: &[Value]) -> Result<Answer> {
+        let session = match &self.inner {
+            Inner::Here(session) => session.clone(),
+            Inner::Server(session) => return self.answer(session.run(statement, parameters, &self.canceller).await),
+        };
         let (statement, parameters) = (statement.to_owned(), parameters.to_vec());
-        self.run(move |session| session.sql(&statement, &parameters)).await
+        self.answer(self.db.runner.run(move || session.lock().sql(&statement, &parameters)).await)
     }
 
     /// The same for a statement that is prepared.
     pub async fn execute(&mut self, statement: &Statement, parameters: &[Value]) -> Result<Answer> {
+        let Inner::Here(session) = &self.inner else { return Box::pin(self.sql(statement.0.text(), parameters)).await };
         let may_read = self.db.runner == Runner::Inline;
-        if let Some(answer) = self.inner.try_lock().and_then(|it| it.get(&statement.0, parameters, may_read)) {
+        if let Some(answer) = session.try_lock().and_then(|it| it.get(&statement.0, parameters, may_read)) {
             return answer.map(|inner| Answer { inner, _db: None });
         }
-        let (statement, parameters) = (statement.clone(), parameters.to_vec());
-        self.run(move |session| session.execute(&statement.0, &parameters)).await
+        let (session, statement, parameters) = (session.clone(), statement.clone(), parameters.to_vec());
+        self.answer(self.db.runner.run(move || session.lock().execute(&statement.0, &parameters)).await)
     }
 
     /// Runs statements that semicolons separate, up to the first that fails. Their rows are discarded, and their notices
@@ -99,7 +117,10 @@ impl Session {
 
     /// Whether it is between BEGIN and COMMIT or ROLLBACK.
     pub fn in_transaction(&self) -> bool {
-        self.inner.lock().in_transaction()
+        match &self.inner {
+            Inner::Here(session) => session.lock().in_transaction(),
+            Inner::Server(session) => session.in_transaction(),
+        }
     }
 
     /// What cancels its statements.
@@ -107,13 +128,8 @@ impl Session {
         self.canceller.clone()
     }
 
-    async fn run(
-        &self,
-        work: impl FnOnce(&mut es2_sql::Session) -> Result<es2_sql::Answer> + Send + 'static,
-    ) -> Result<Answer> {
-        let session = self.inner.clone();
-        let inner = self.db.runner.run(move || work(&mut session.lock())).await?;
-        Ok(Answer { inner, _db: Some(self.db.clone()) })
+    fn answer(&self, outcome: Result<es2_sql::Answer>) -> Result<Answer> {
+        outcome.map(|inner| Answer { inner, _db: Some(self.db.clone()) })
     }
 }
 

@@ -4,11 +4,14 @@ use std::sync::Arc;
 use es2_access::encode::{self, NewRow};
 use es2_access::{BoundScan, Projection};
 use es2_catalog::TableDef;
+use es2_remote::{Client, Which, Write};
 use es2_storage::{KeyBytes, Lookup, Snapshot, TableState};
 use es2_txn::{Action, OneShot, Op, Update};
 use es2_types::selector::{Found, Target};
 
 use crate::db::unless_altered;
+use crate::import::owned;
+use crate::remote::{self, key_of, write};
 use crate::runner::Runner;
 use crate::{Db, Expr, Key, Result, Row, ScanBuilder, Schema, Selector, Value};
 
@@ -44,6 +47,9 @@ impl Table {
 
     /// See [`Db::get`].
     pub async fn get<S: Selector>(&self, rows: S, columns: impl IntoIterator<Item: AsRef<str>>) -> Result<S::Found> {
+        if let Some((client, table)) = self.remote() {
+            return Box::pin(remote::get(client, None, table, rows.into(), owned(columns))).await;
+        }
         let (rows, snapshot) = (rows.into(), self.db.snapshot().await?);
         let columns = Projection::new(&snapshot.table(self.def.id)?.def, columns)?;
         self.db.get_in(snapshot, rows, columns).await
@@ -51,11 +57,17 @@ impl Table {
 
     /// See [`Db::put`].
     pub async fn put(&self, row: Row) -> Result<()> {
+        if let Some((client, table)) = self.remote() {
+            return write(client, None, table, Write::Put(row)).await.map(drop);
+        }
         self.commit(|table| Ok(NewRow::new(table, row.clone())?.into_action(&table.def, true))).await.map(drop)
     }
 
     /// See [`Db::insert`].
     pub async fn insert(&self, row: Row) -> Result<Key> {
+        if let Some((client, table)) = self.remote() {
+            return write(client, None, table, Write::Insert(row)).await.map(key_of);
+        }
         let mut visible = Key::from(Vec::<Value>::new());
         let bind = |table: &TableState| {
             let row = NewRow::new(table, row.clone())?;
@@ -72,6 +84,9 @@ impl Table {
         assignments: impl IntoIterator<Item = (N, E)>,
     ) -> Result<u64> {
         let (key, assignments) = (key.into(), encode::assignments(assignments));
+        if let Some((client, table)) = self.remote() {
+            return Ok(write(client, None, table, Write::Update(Target::Key(key), assignments)).await?.changed);
+        }
         let bind = |TableState { def, .. }: &TableState| {
             let update = Update::bind(def, &assignments)?;
             Ok((encode::key(def, key.clone())?, Action::Update(Arc::new(update))))
@@ -81,6 +96,9 @@ impl Table {
 
     /// See [`Db::delete`].
     pub async fn delete(&self, rows: impl Selector) -> Result<u64> {
+        if let Some((client, table)) = self.remote() {
+            return Ok(write(client, None, table, Write::Delete(rows.into())).await?.changed);
+        }
         let condition = match rows.into() {
             Target::Key(key) => {
                 return self.commit(|table| Ok((encode::key(&table.def, key.clone())?, Action::Delete))).await;
@@ -105,9 +123,14 @@ impl Table {
         scan
     }
 
+    #[inline]
+    fn remote(&self) -> Option<(&Arc<Client>, Which)> {
+        self.db.client().map(|client| (client, Which::Known(self.def.id)))
+    }
+
     /// Commits the action that `bind` makes for the table as it is now.
     async fn commit(&self, mut bind: impl FnMut(&TableState) -> Result<(KeyBytes, Action)>) -> Result<u64> {
-        let store = &self.db.database().store;
+        let store = &self.db.database()?.store;
         store.check_writable()?;
         loop {
             let mut commit = OneShot::default();
@@ -130,7 +153,7 @@ impl Db {
             Target::Key(key) => encode::key(columns.table(), key)?,
             Target::Where(condition) => {
                 let scan = BoundScan::of(columns, Some(&condition))?;
-                if let Some(rows) = scan.look_up(self.database(), &snapshot, self.runner == Runner::Inline)? {
+                if let Some(rows) = scan.look_up(self.database()?, &snapshot, self.runner == Runner::Inline)? {
                     return Ok(F::from_rows(rows));
                 }
                 return self

@@ -5,12 +5,15 @@ use std::time::Duration;
 use es2_access::encode::{self, NewRow};
 use es2_access::{BoundScan, Projection};
 use es2_catalog::TableDef;
-use es2_storage::{KeyBytes, Lease};
+use es2_remote::{Call, Client, Handle, Held, Which, Write, Written};
+use es2_storage::{KeyBytes, Lease, SystemClock};
 use es2_txn::{Action, Interactive, Update};
 use es2_types::err;
 use es2_types::selector::{Found, Target};
 use parking_lot::Mutex;
 
+use crate::import::owned;
+use crate::remote::{self, key_of};
 use crate::{Db, ErrorKind, Expr, Isolation, Key, Result, Row, ScanBuilder, Selector};
 
 const MOST_ATTEMPTS: u32 = 100;
@@ -25,7 +28,13 @@ impl Db {
 
     /// Begins a transaction at the given level.
     pub async fn begin_with(&self, isolation: Isolation) -> Result<Transaction> {
-        let open = self.database().store.lease(None, self.database().begin(self.snapshot().await?, isolation));
+        let open = match self.client() {
+            Some(client) => Open::OnServer(client.hold(client.call(Call::Begin(isolation)).await?)),
+            None => {
+                let (snapshot, database) = (self.snapshot().await?, self.database()?);
+                Open::Here(database.store.lease(None, database.begin(snapshot, isolation)))
+            }
+        };
         Ok(Transaction { db: self.clone(), stage: Arc::new(Mutex::new(Stage::Open(open))) })
     }
 
@@ -65,17 +74,21 @@ impl Db {
             if attempts > 1 {
                 let pause =
                     FIRST_PAUSE.saturating_mul(1 << attempts.min(16)).min(LONGEST_PAUSE).mul_f64(fastrand::f64());
-                self.work(move |database| {
-                    database.store.clock().sleep(pause);
+                let clock = self.database().map_or_else(|_| Arc::new(SystemClock) as _, |it| it.store.clock().clone());
+                let sleep = move || {
+                    clock.sleep(pause);
                     Ok(())
-                })
-                .await?;
+                };
+                self.runner.run(sleep).await?;
             }
         }
     }
 
-    async fn commit_open(&self, open: Lease<Interactive>) -> Result<()> {
-        let open = open.take()?;
+    async fn commit_open(&self, open: Open) -> Result<()> {
+        let open = match open {
+            Open::Here(open) => open.take()?,
+            Open::OnServer(held) => return held.spend(Call::Commit).await,
+        };
         let commit = self.runner.run_unless(open.commits_quickly(), move || open.into_one_shot()).await?;
         self.commit(commit).await.map(drop)
     }
@@ -90,8 +103,13 @@ pub struct Transaction {
     stage: Arc<Mutex<Stage>>,
 }
 
+enum Open {
+    Here(Lease<Interactive>),
+    OnServer(Held),
+}
+
 enum Stage {
-    Open(Lease<Interactive>),
+    Open(Open),
     /// Or it may be, because its commit is under way or has an unknown outcome.
     Committed,
     RolledBack,
@@ -115,6 +133,16 @@ impl Transaction {
         rows: S,
         columns: impl IntoIterator<Item: AsRef<str>>,
     ) -> Result<S::Found> {
+        if let Some(client) = self.db.client() {
+            return Box::pin(remote::get(
+                client,
+                self.handle()?,
+                Which::Named(table.into()),
+                rows.into(),
+                owned(columns),
+            ))
+            .await;
+        }
         let def = self.def(table)?;
         let columns = Projection::new(&def, columns)?;
         let rows = match rows.into() {
@@ -136,6 +164,9 @@ impl Transaction {
 
     /// See [`Db::put`].
     pub async fn put(&mut self, table: &str, row: Row) -> Result<()> {
+        if let Some(client) = self.db.client() {
+            return self.send(client, table, Write::Put(row)).await.map(drop);
+        }
         let (def, row) = self.encode(table, row)?;
         let (key, action) = row.into_action(&def, true);
         self.write_key(def, key, action).await.map(drop)
@@ -143,6 +174,9 @@ impl Transaction {
 
     /// See [`Db::insert`].
     pub async fn insert(&mut self, table: &str, row: Row) -> Result<Key> {
+        if let Some(client) = self.db.client() {
+            return self.send(client, table, Write::Insert(row)).await.map(key_of);
+        }
         let (def, row) = self.encode(table, row)?;
         let (visible, (key, action)) = (row.visible_key(&def)?, row.into_action(&def, false));
         self.write_key(def, key, action).await.map(|_| visible)
@@ -158,6 +192,12 @@ impl Transaction {
         rows: impl Selector,
         assignments: impl IntoIterator<Item = (N, E)>,
     ) -> Result<u64> {
+        if let Some(client) = self.db.client() {
+            return Ok(self
+                .send(client, table, Write::Update(rows.into(), encode::assignments(assignments)))
+                .await?
+                .changed);
+        }
         let def = self.def(table)?;
         let update = Update::bind(&def, &encode::assignments(assignments))?;
         self.write(def, rows.into(), Action::Update(Arc::new(update))).await
@@ -165,6 +205,9 @@ impl Transaction {
 
     /// See [`Db::delete`].
     pub async fn delete(&mut self, table: &str, rows: impl Selector) -> Result<u64> {
+        if let Some(client) = self.db.client() {
+            return Ok(self.send(client, table, Write::Delete(rows.into())).await?.changed);
+        }
         self.write(self.def(table)?, rows.into(), Action::Delete).await
     }
 
@@ -191,6 +234,8 @@ impl Transaction {
     pub async fn rollback(self) -> Result<()> {
         match self.end(Stage::RolledBack) {
             Stage::Committed => Err(ended()),
+            // If the server is out of reach, the transaction ends with the connection.
+            Stage::Open(Open::OnServer(held)) => held.spend(Call::Release).await.or(Ok(())),
             _ => Ok(()),
         }
     }
@@ -205,7 +250,16 @@ impl Transaction {
     }
 
     pub(crate) fn with<T>(&self, work: impl FnOnce(&mut Interactive) -> Result<T>) -> Result<T> {
-        if let Stage::Open(open) = &*self.stage.lock() { open.with(work) } else { Err(ended()) }
+        if let Stage::Open(Open::Here(open)) = &*self.stage.lock() { open.with(work) } else { Err(ended()) }
+    }
+
+    /// Its name on its server.
+    pub(crate) fn handle(&self) -> Result<Option<Handle>> {
+        if let Stage::Open(Open::OnServer(held)) = &*self.stage.lock() { Ok(Some(held.handle())) } else { Err(ended()) }
+    }
+
+    async fn send(&self, client: &Client, table: &str, write: Write) -> Result<Written> {
+        remote::write(client, self.handle()?, Which::Named(table.into()), write).await
     }
 
     fn def(&self, table: &str) -> Result<Arc<TableDef>> {
@@ -234,7 +288,7 @@ impl Transaction {
     }
 
     async fn write_key(&self, def: Arc<TableDef>, key: KeyBytes, action: Action) -> Result<u64> {
-        self.db.database().store.check_writable()?;
+        self.db.database()?.store.check_writable()?;
         let reads = !matches!(action, Action::Put(_));
         self.on_key(def, key, reads, move |open, def, key| open.write(def, vec![key], &action)).await
     }
@@ -243,7 +297,7 @@ impl Transaction {
         match rows {
             Target::Key(key) => self.write_key(def.clone(), encode::key(&def, key)?, action).await,
             Target::Where(condition) => {
-                self.db.database().store.check_writable()?;
+                self.db.database()?.store.check_writable()?;
                 let (predicate, this) = (encode::predicate(&def, &condition)?, self.clone());
                 self.db.runner.run(move || this.with(|open| open.write_where(&def, predicate, &action))).await
             }

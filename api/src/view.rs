@@ -1,7 +1,7 @@
 use std::time::Duration;
 
-use es2_types::expr::parse_whole;
-use es2_views::Request;
+use es2_catalog::Rights;
+use es2_remote::{Call, Head};
 
 use crate::{Db, Result, Table};
 
@@ -40,26 +40,28 @@ impl Db {
     /// ```
     pub async fn create_view(&self, name: &str, View { query, refresh }: View) -> Result<Table> {
         let name = name.to_owned();
-        let created = self.work(move |database| {
-            let query = parse_whole(query.trim_end().trim_end_matches(';'), "query", |parser| parser.parse_query())?;
-            database.views.create(&Request { name: &name, query: &query, columns: &[], refresh }, &|| Ok(()))
-        });
-        Ok(Table::new(self.clone(), created.await?))
+        let created = match self.client() {
+            Some(client) => client.call::<Head>(Call::CreateView { name, query, refresh }).await?.into_def(),
+            None => self.work(move |database| database.create_view(&Rights::default(), &name, &query, refresh)).await,
+        };
+        Ok(Table::new(self.clone(), created?))
     }
 
     /// Gives a view every commit that was acknowledged so far. One without an interval has them already.
     pub async fn refresh_view(&self, view: &str) -> Result<()> {
+        if let Some(client) = self.client() {
+            return client.call(Call::Refresh(view.into())).await;
+        }
         let view = view.to_owned();
-        self.work(move |database| {
-            let def = database.store.snapshot()?.table_named(&view)?.def.clone();
-            database.views.refresh(&def, &|| Ok(()))
-        })
-        .await
+        self.work(move |database| database.refresh_view(&Rights::default(), &view)).await
     }
 
     /// Drops a view, and the indexes that were made for it unless another view needs them.
     pub async fn drop_view(&self, view: &str) -> Result<()> {
+        if let Some(client) = self.client() {
+            return client.call(Call::Drop { name: view.into(), is_view: true }).await;
+        }
         let view = view.to_owned();
-        self.work(move |database| database.drop_view(&view)).await
+        self.work(move |database| database.drop_one(&Rights::default(), &view, true)).await
     }
 }

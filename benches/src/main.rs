@@ -11,6 +11,7 @@ mod optimizer;
 mod overlay;
 mod peers;
 mod rows;
+mod server;
 mod sql;
 mod tpch;
 mod views;
@@ -45,6 +46,7 @@ enum Benchmark {
     Tpch,
     Prepared,
     Views,
+    Server,
 }
 
 /// Measures es2 beside its peers.
@@ -55,7 +57,7 @@ struct Setup {
     /// Where data goes. It should be on the disk that is to be measured.
     #[arg(long)]
     folder: PathBuf,
-    /// A Python that has the duckdb package
+    /// A Python that has the packages duckdb, psycopg and pyarrow
     #[arg(long, default_value = "python3")]
     python: PathBuf,
     /// A release build of the command
@@ -110,6 +112,7 @@ fn main() -> Result<()> {
             Benchmark::Tpch => sql::tpch(&setup),
             Benchmark::Prepared => rows::prepared(&setup),
             Benchmark::Views => views::run(&setup),
+            Benchmark::Server => server::run(&setup),
         }?;
     }
     Ok(())

@@ -33,3 +33,15 @@ pub fn output(command: &mut Command) -> Result<String> {
     ensure!(output.status.success(), "{command:?} failed: {}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
+
+/// The rows of some statements, a line each.
+pub fn psql(url: &str, statements: &str) -> Result<String> {
+    output(Command::new("psql").args(["-XAtq", "-v", "ON_ERROR_STOP=1", "-c", statements, url]))
+}
+
+/// The transactions a second of a run of pgbench.
+pub fn pgbench(command: &mut Command) -> Result<f64> {
+    let report = output(command)?;
+    let rate = report.lines().find_map(|line| line.strip_prefix("tps = ")?.split(' ').next());
+    Ok(rate.context("pgbench gave no rate")?.parse()?)
+}

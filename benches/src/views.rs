@@ -112,9 +112,7 @@ fn write_rate(setup: &Setup, view: Option<View>, size: usize) -> Result<f64> {
 /// Rows a second in PostgreSQL, with a trigger that runs once for each statement. It takes its groups in order, so
 /// writers do not deadlock. The server makes up the rows itself.
 fn postgres_rate(setup: &Setup, url: &str, size: usize) -> Result<f64> {
-    let psql = |statements: &str| {
-        peers::output(Command::new("psql").args(["-XAtq", "-v", "ON_ERROR_STOP=1", "-c", statements, url]))
-    };
+    let psql = |statements: &str| peers::psql(url, statements);
     let per_statement = QUERY.replace("FROM events e", "FROM added e");
     psql(&format!(
         "DROP TABLE IF EXISTS categories, products, events, costs; {} {}
@@ -134,14 +132,13 @@ fn postgres_rate(setup: &Setup, url: &str, size: usize) -> Result<f64> {
     let script = folder.path().join("insert.sql");
     std::fs::write(&script, format!("INSERT INTO events (at, product_id, kind, cost) {rows};"))?;
     let options = format!("--no-vacuum --protocol=prepared --jobs=2 --client={WRITERS} --time={}", WRITING.as_secs());
-    let report = peers::output(Command::new("pgbench").args(options.split(' ')).arg("--file").arg(script).arg(url))?;
+    let rate = peers::pgbench(Command::new("pgbench").args(options.split(' ')).arg("--file").arg(script).arg(url))?;
     ensure!(
         psql("SELECT sum(events) = (SELECT count(*) FROM events) FROM costs")?.trim() == "t",
         "its totals are wrong"
     );
     psql("DROP TABLE categories, products, events, costs; CHECKPOINT")?;
-    let rate = report.lines().find_map(|line| line.strip_prefix("tps = ")?.split(' ').next());
-    Ok(rate.context("pgbench gave no rate")?.parse::<f64>()? * size as f64)
+    Ok(rate * size as f64)
 }
 
 pub fn run(setup: &Setup) -> Result<()> {

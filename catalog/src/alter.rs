@@ -4,19 +4,20 @@ use es2_types::cell::Cell;
 use es2_types::coerce::{coerce, is_integer};
 use es2_types::expr::rename_column;
 use es2_types::{ForeignKey, Index, Key, Partitioning, Result, Type, Value, err, excerpt, names};
+use serde::{Deserialize, Serialize};
 
 use crate::partitions::Rule;
 use crate::stored::{Initial, StoredColumn, StoredTable, text};
 use crate::widening::widens;
-use crate::{IndexId, Partitioner, Surroundings, TableDef, keeps_cells, widen_cell};
+use crate::{IndexId, Partitioner, Surroundings, TableDef, UserId, keeps_cells, widen_cell};
 
 /// Changes of a table's definition. They take effect as a whole or not at all, and each sees those before it.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Alter {
     steps: Vec<Step>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 enum Step {
     AddColumn {
         name: String,
@@ -42,6 +43,7 @@ enum Step {
     AddForeignKey(ForeignKey),
     DropForeignKey(String),
     Replicate(bool),
+    HandOver(UserId),
 }
 
 fn owned(names: impl IntoIterator<Item: AsRef<str>>) -> Vec<String> {
@@ -182,17 +184,34 @@ impl Alter {
     }
 }
 
+/// The change that gives a table another owner.
+pub fn handing_over(user: UserId) -> Alter {
+    Alter::new().step(Step::HandOver(user))
+}
+
 /// The definition that follows `def`.
 pub fn altered(def: &TableDef, alter: &Alter, surroundings: &dyn Surroundings) -> Result<TableDef> {
-    let suits_a_view =
-        |step: &Step| matches!(step, Step::AddIndex(_) | Step::DropIndex(_) | Step::Rename(_) | Step::RenameColumn(..));
+    let suits_a_view = |step: &Step| {
+        matches!(
+            step,
+            Step::AddIndex(_) | Step::DropIndex(_) | Step::Rename(_) | Step::RenameColumn(..) | Step::HandOver(_)
+        )
+    };
     if def.view.is_some() && !alter.steps.iter().all(suits_a_view) {
         return Err(def.locate(err!(InvalidInput, "only its names and its indexes can change")));
     }
     let next = alter.steps.iter().try_fold(def.clone(), |def, step| step.apply(def, surroundings));
     let mut next = next.map_err(|error| def.locate(error))?;
     let is_layout = |step: &Step| {
-        matches!(step, Step::Group(_) | Step::Partition(_) | Step::Split(_) | Step::AddIndex(_) | Step::DropIndex(_))
+        matches!(
+            step,
+            Step::Group(_)
+                | Step::Partition(_)
+                | Step::Split(_)
+                | Step::AddIndex(_)
+                | Step::DropIndex(_)
+                | Step::HandOver(_)
+        )
     };
     next.version += u32::from(!alter.steps.iter().all(is_layout));
     next.revision += 1;
@@ -254,6 +273,7 @@ impl Step {
                 let index = names::find("foreign key", name, stored.foreign_keys.iter().map(|key| &*key.name))?;
                 stored.foreign_keys.remove(index);
             }
+            Self::HandOver(user) => stored.owner = Some(*user),
             Self::Replicate(replicated) => stored.replicated = *replicated,
             Self::Rename(name) => stored.name = name.clone(),
             Self::AddKey(_) if !def.has_hidden_key() => return Err(err!(InvalidInput, "it has a key already")),

@@ -46,7 +46,7 @@ impl TableDef {
         names::validate("index", &name)?;
         if self.indexes.iter().any(|index| index.name == name) {
             return Err(err!(
-                Constraint,
+                Constraint as TableExists,
                 "the index {} exists already; drop it, or give this one another name",
                 excerpt(&name)
             ));
@@ -128,7 +128,7 @@ impl IndexDef {
     /// The error for an encoded value that two rows have.
     pub fn duplicate(&self, def: &TableDef, value: &[u8]) -> Error {
         let (value, name) = (def.describe_encoded(&self.columns, value), excerpt(&self.name));
-        def.locate(err!(Constraint, "two rows would have {value}, and the index {name} is unique"))
+        def.locate(err!(Constraint as Unique, "two rows would have {value}, and the index {name} is unique"))
     }
 }
 

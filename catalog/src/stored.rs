@@ -7,7 +7,7 @@ use es2_types::{Error, ForeignKey, Index, Result, Schema, Value};
 use serde::{Deserialize, Serialize};
 
 use crate::partitions::Rule;
-use crate::{IndexId, Partitioner, TableDef, TableId, ViewDef};
+use crate::{IndexId, Partitioner, TableDef, TableId, UserId, ViewDef};
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -37,6 +37,8 @@ pub(crate) struct StoredTable {
     view: Option<Arc<ViewDef>>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     part: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub owner: Option<UserId>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -148,6 +150,7 @@ impl From<TableDef> for StoredTable {
             replicated: def.schema.is_replicated(),
             view: def.view,
             part: def.is_part,
+            owner: def.owner,
             id: def.id,
             version: def.version,
             revision: def.revision,
@@ -188,7 +191,7 @@ impl TryFrom<StoredTable> for TableDef {
             }
         }
         (def.version, def.revision, def.is_part) = (stored.version, stored.revision, stored.part);
-        def.last_field_id = def.last_field_id.max(stored.last_column_id);
+        (def.last_field_id, def.owner) = (def.last_field_id.max(stored.last_column_id), stored.owner);
         if let Some(StoredPartitioning { columns, family, by }) = stored.partitioning {
             let rule = match by {
                 StoredRule::Hash(count) => Rule::Hash(count),

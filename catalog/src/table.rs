@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::partitions::Rule;
 use crate::stored::StoredTable;
-use crate::{Groups, IndexDef, IndexId, Partitioner, ViewDef};
+use crate::{Groups, IndexDef, IndexId, Partitioner, UserId, ViewDef};
 
 const HIDDEN_KEY: &str = "__es2_row_id";
 /// Users' columns count up from 1, so hidden ones take the far end.
@@ -81,6 +81,8 @@ pub struct TableDef {
     pub view: Option<Arc<ViewDef>>,
     /// It belongs to a view, and has no name of its own.
     pub is_part: bool,
+    /// The user who has every right on it.
+    pub owner: Option<UserId>,
 }
 
 impl TableDef {
@@ -90,6 +92,13 @@ impl TableDef {
         let mut def = Self::build(id, name, schema, field_ids, None)?;
         schema.indexes().iter().try_for_each(|index| def.add_index(IndexId(surroundings.new_id()), index))?;
         def.partition(schema.partitioning(), surroundings).map(|()| def)
+    }
+
+    /// What a client knows of a server's table: enough to name its columns and to take its rows apart.
+    pub fn outline(id: TableId, name: &str, schema: Schema) -> Result<Self> {
+        let bare = schema.columns().iter().fold(Schema::new(), |bare, it| bare.column(it.name(), it.data_type()));
+        let field_ids = (1..).take(schema.columns().len()).collect();
+        Self::build(id, name, &bare.key(schema.key_columns()), field_ids, None).map(|def| Self { schema, ..def })
     }
 
     /// The first version of a table, as one partition and with no index.
@@ -198,6 +207,7 @@ impl TableDef {
             last_field_id,
             view,
             is_part: false,
+            owner: None,
         })
     }
 
@@ -285,7 +295,7 @@ impl TableDef {
             let columns = read(violation.columns())?;
             if let Some(row) = violation.select(&columns, &BooleanBuffer::new_set(rows))?.set_indices().next() {
                 let values = self.describe(violation.columns().iter().copied().zip(&columns), row)?;
-                return Ok(Some((row, err!(Constraint, "{values} breaks CHECK {}", excerpt(condition)))));
+                return Ok(Some((row, err!(Constraint as Check, "{values} breaks CHECK {}", excerpt(condition)))));
             }
         }
         Ok(None)
@@ -294,7 +304,7 @@ impl TableDef {
     /// The error for NULL in a column that may not hold it.
     pub fn null_violation(&self, column: usize) -> Error {
         let role = if self.key.contains(&column) { "is part of the key" } else { "is NOT NULL" };
-        err!(Constraint, "column {} {role}, and so needs a value", excerpt(self.stored.field(column).name()))
+        err!(Constraint as NotNull, "column {} {role}, and so needs a value", excerpt(self.stored.field(column).name()))
     }
 
     /// The position of the column that a user means by `name`.
@@ -339,7 +349,7 @@ fn with_foreign_keys(mut schema: Schema, given: &[ForeignKey]) -> Result<Schema>
             return Err(err!(InvalidInput, "the foreign key {name} needs as many columns as it refers to"));
         }
         if schema.foreign_keys().iter().any(|other| other.name() == key.name()) {
-            return Err(err!(Constraint, "the foreign key {name} exists already"));
+            return Err(err!(Constraint as Exists, "the foreign key {name} exists already"));
         }
         let key = ForeignKey::new(key.name(), columns, key.table(), key.referenced());
         schema = schema.foreign_key(key);

@@ -163,7 +163,11 @@ impl TableDef {
     pub fn check_follows(&self, before: &Self, next: &Self) -> Result<()> {
         let Some(view) = &self.view else { return Ok(()) };
         let refuse = |what: String| {
-            Err(before.locate(err!(Constraint, "the view {} {what}; drop the view first", excerpt(&self.name))))
+            Err(before.locate(err!(
+                Constraint as InUse,
+                "the view {} {what}; drop the view first",
+                excerpt(&self.name)
+            )))
         };
         for (field, column) in
             view.fields_of(before.id).into_iter().filter_map(|it| Some((it, before.position_of(it)?)))

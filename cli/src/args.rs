@@ -9,6 +9,7 @@ use es2::AsOf;
 use crate::export::ExportArgs;
 use crate::import::ImportArgs;
 use crate::layout::Change;
+use crate::serve::ServeArgs;
 
 /// Transactions and analytics on one copy of the data.
 #[derive(Parser)]
@@ -109,6 +110,8 @@ pub enum Command {
         #[command(flatten)]
         store: StoreArgs,
     },
+    /// Serve the database over gRPC, Arrow Flight and the PostgreSQL protocol, until SIGTERM or Ctrl-C
+    Serve(ServeArgs),
     /// Import a made-up shop, then run transactions beside snapshot scans
     Demo,
     /// Print a completion script
@@ -120,7 +123,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct DbArg {
-    /// The database's folder; for reading, also a store's URL
+    /// The database's folder, or es2://user@host:port; for reading, also a store's URL
     #[arg(value_name = "DB", value_hint = ValueHint::DirPath)]
     pub folder: PathBuf,
 }

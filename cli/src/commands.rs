@@ -12,7 +12,7 @@ use indicatif::HumanBytes;
 use crate::args::{self, Cli, Command, DbArg, Format, Rows, ScanArgs};
 use crate::layout::Change;
 use crate::print::{self, Printer, counted};
-use crate::{Outcome, demo, describe, explain, export, import, json_rows, sql, stores, tell};
+use crate::{Outcome, demo, describe, explain, export, import, json_rows, serve, sql, stores, tell};
 
 pub fn run(cli: Cli) -> Outcome {
     let options = cli.memory.into_iter().fold(Options::new(), Options::memory_bytes);
@@ -47,6 +47,7 @@ pub fn run(cli: Cli) -> Outcome {
         Command::Alter { table, change } => alter(write(&table.db)?, &table.name, change),
         Command::Backup { db, destination } => stores::backup(&read(&db)?, &destination),
         Command::Restore { source, folder, store } => stores::restore(&source, &folder, store, options),
+        Command::Serve(args) => serve::run(args, cli.memory),
         Command::Demo => demo::run(options),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -10,6 +10,7 @@ mod import;
 mod json_rows;
 mod layout;
 mod print;
+mod serve;
 mod shell;
 mod sql;
 mod stores;

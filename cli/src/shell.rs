@@ -75,6 +75,13 @@ impl rustyline::highlight::Highlighter for Names {}
 impl rustyline::validate::Validator for Names {}
 impl rustyline::Helper for Names {}
 
+/// Also if the statement is mistyped.
+fn has_password(statement: &str) -> bool {
+    let second = statement.split_whitespace().nth(1).unwrap_or_default();
+    ["user", "role"].iter().any(|word| word.eq_ignore_ascii_case(second))
+        && statement.to_lowercase().contains("password")
+}
+
 fn history_file() -> Option<PathBuf> {
     std::env::var_os("ES2_HISTORY").map(Into::into).or_else(|| Some(std::env::home_dir()?.join(".es2_history")))
 }
@@ -135,7 +142,9 @@ pub fn run(runner: &mut Runner) -> Outcome {
         if script.is_unfinished() {
             continue;
         }
-        let _ = editor.add_history_entry(entry.trim());
+        if !pieces.iter().any(|piece| has_password(&piece.text)) {
+            let _ = editor.add_history_entry(entry.trim());
+        }
         history.iter().for_each(|file| drop(editor.append_history(file)));
         match pieces.iter().try_for_each(|piece| runner.run(piece)) {
             Err(Failure::Engine(error)) => tell(format_args!("error: {error}")),

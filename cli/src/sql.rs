@@ -42,7 +42,9 @@ pub fn run(args: SqlArgs, options: Options, format: Option<Format>) -> Outcome {
         !folder.to_string_lossy().contains("://")
             && folder.read_dir().map_or(!folder.exists(), |mut it| it.next().is_none())
     };
-    let (db, access) = match Db::open_with(&folder, options.clone().read_only(true)) {
+    let is_server = folder.to_string_lossy().starts_with("es2://");
+    let (db, access) = match Db::open_with(&folder, options.clone().read_only(!is_server)) {
+        db if is_server => (db?, Access::Write),
         Err(error) if error.kind() == ErrorKind::NotFound && is_absent() => {
             let folder =
                 tempfile::tempdir().map_err(|error| err!(Unavailable, "cannot make a temporary folder: {error}"))?;

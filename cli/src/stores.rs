@@ -19,7 +19,8 @@ pub fn init(args: InitArgs, options: Options) -> Outcome {
     let options = args.epoch.into_iter().fold(options, Options::epoch_length);
     let (options, folder) =
         (args.checkpoint_interval.into_iter().fold(options, Options::checkpoint_interval), args.db.folder);
-    if folder.to_string_lossy().contains("://") {
+    let is_server = folder.to_string_lossy().starts_with("es2://");
+    if folder.to_string_lossy().contains("://") && !is_server {
         return Err(es2_types::err!(
             InvalidInput,
             "a database needs a folder for its log: es2 init FOLDER --store URL"
@@ -41,7 +42,7 @@ pub fn init(args: InitArgs, options: Options) -> Outcome {
         }
         db => db?,
     };
-    done(db, format!("{} is ready", folder.display()))
+    done(db, format!("{} is ready", es2_import::without_password(&folder.to_string_lossy())))
 }
 
 fn report(verb: &str, destination: &Path, report: &BackupReport) {

@@ -9,6 +9,7 @@ mod block;
 mod budget;
 mod collect;
 mod decode;
+mod elsewhere;
 pub mod export;
 mod load;
 mod manager;
@@ -21,7 +22,9 @@ mod spelling;
 mod template;
 
 pub use adaptors::json::members as json_members;
+pub use elsewhere::{FileLabel, Outgoing, Rejects, Sources};
 pub use manager::Importer;
+pub use mysql::address::Login;
 pub use mysql::{FollowEvent, passwords, without_password};
 pub use request::{CsvOptions, DateOrder, FileFormat, ImportMode, ImportReport, ImportedTable, Progress, Request};
 pub use source::Input;

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use es2_access::Database;
+use es2_catalog::Privilege;
 use es2_storage::{Refusal, Removal, Snapshot, TableChange};
 use es2_types::{Result, err, excerpt, names};
 use parking_lot::Mutex;
@@ -47,6 +48,33 @@ fn map_side_by_side<T: Send, U: Send>(
     done.into_iter().map(|(_, outcome)| outcome).collect()
 }
 
+/// The files that `inputs` stand for, and their URLs. Streams are copied into `folder`.
+pub(crate) fn gather(
+    inputs: Vec<Input>,
+    request: &Request,
+    folder: &Path,
+    notices: &mut Vec<String>,
+) -> Result<(Vec<Source>, Vec<String>)> {
+    let (mut sources, mut urls) = (Vec::new(), Vec::new());
+    for input in inputs {
+        match input {
+            Input::Path(path) => sources.extend(Source::expand(&path, request, folder, notices)?),
+            Input::Stream(name, stream) => sources.push(Source::of_stream(name, stream, request, folder)?),
+            Input::Batches(name, batches) => sources.push(Source::of_batches(name, batches, request, folder)?),
+            Input::Copy(label, path) => sources.push(Source::of_copy(label, path)?),
+            Input::Mysql(url) => urls.push(url),
+        }
+    }
+    let is_rejects = |path: &Path| {
+        path.canonicalize()
+            .is_ok_and(|own| request.rejects.iter().any(|it| it.canonicalize().is_ok_and(|it| it == own)))
+    };
+    if let Some(path) = sources.iter().filter_map(Source::path).find(|path| is_rejects(path)) {
+        return Err(err!(InvalidInput, "{} is a source, so it cannot take the rejects", shown(path)));
+    }
+    Ok((sources, urls))
+}
+
 impl Importer {
     /// Streams, and rows that outgrow memory, wait in `folder`.
     pub fn new(db: &Database, folder: PathBuf) -> Self {
@@ -63,24 +91,8 @@ impl Importer {
 
     /// Opens every source before any table is loaded, so that a mistake in the last is told at once.
     fn open(&self, inputs: Vec<Input>, opening: &Opening<'_>) -> Result<Vec<Part>> {
-        let (request, folder, mut sources, mut urls) = (opening.request, &self.budget.folder, Vec::new(), Vec::new());
-        for input in inputs {
-            match input {
-                Input::Path(path) => {
-                    sources.extend(Source::expand(&path, request, folder, &mut opening.notices.lock())?)
-                }
-                Input::Stream(name, stream) => sources.push(Source::of_stream(name, stream, request, folder)?),
-                Input::Batches(name, batches) => sources.push(Source::of_batches(name, batches, request, folder)?),
-                Input::Mysql(url) => urls.push(url),
-            }
-        }
-        let is_rejects = |path: &Path| {
-            path.canonicalize()
-                .is_ok_and(|own| request.rejects.iter().any(|it| it.canonicalize().is_ok_and(|it| it == own)))
-        };
-        if let Some(path) = sources.iter().filter_map(Source::path).find(|path| is_rejects(path)) {
-            return Err(err!(InvalidInput, "{} is a source, so it cannot take the rejects", shown(path)));
-        }
+        let request = opening.request;
+        let (sources, urls) = gather(inputs, request, &self.budget.folder, &mut opening.notices.lock())?;
         let (dumps, files): (Vec<_>, Vec<_>) =
             sources.into_iter().partition(|source| source.format == FileFormat::Dump);
         if !request.tables.is_empty() && dumps.is_empty() && urls.is_empty() {
@@ -180,7 +192,9 @@ fn layouts<'a>(request: &'a Request, parts: Vec<Part>, snapshot: &Snapshot) -> R
     }
     let layout = |(name, adaptors): (String, _)| {
         let existing = snapshot.table_named(&name).ok().map(|table| table.def.clone());
-        existing.iter().try_for_each(|def| def.check_writable())?;
+        existing
+            .iter()
+            .try_for_each(|def| request.rights.check(def, Privilege::Write).and_then(|()| def.check_writable()))?;
         Layout::new(request, name, existing, adaptors)
     };
     let layouts = tables.into_iter().map(layout).collect::<Result<Vec<_>>>()?;

@@ -19,7 +19,8 @@ pub(crate) fn go_on(cancelled: &std::sync::atomic::AtomicBool) -> Result<()> {
 }
 
 impl Request {
-    pub(crate) fn go_on(&self) -> Result<()> {
+    /// Fails if the import was cancelled.
+    pub fn go_on(&self) -> Result<()> {
         go_on(&self.cancelled).map_err(|_| err!(Unavailable, "the import was cancelled"))
     }
 }

@@ -23,7 +23,7 @@ pub(crate) struct Rejects<'a> {
     extents: Mutex<Vec<((usize, u64), Extent)>>,
 }
 
-fn is_json(path: &Path) -> bool {
+pub(crate) fn is_json(path: &Path) -> bool {
     format_by_name(path) == Some(FileFormat::Json)
 }
 

@@ -2,10 +2,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use es2_catalog::Rights;
 use es2_types::{Expr, Index, Partitioning, Schema, Type};
+use serde::{Deserialize, Serialize};
 
 /// What an import does with the rows that a table has already.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ImportMode {
     /// Keeps them, and fails if a key is among them.
@@ -18,7 +20,7 @@ pub enum ImportMode {
 }
 
 /// What a file holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum FileFormat {
     /// CSV, or other delimited text.
@@ -38,7 +40,7 @@ pub enum FileFormat {
 }
 
 /// The order of a date's parts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum DateOrder {
     /// 31/05/2024.
@@ -51,7 +53,8 @@ pub enum DateOrder {
 
 /// How to read CSV, where the file does not show it. The encoding, the decimal mark and the order of dates also hold
 /// for XML and HTML, and the encoding for JSON and dumps.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct CsvOptions {
     pub(crate) delimiter: Option<char>,
     pub(crate) encoding: Option<String>,
@@ -123,7 +126,8 @@ impl CsvOptions {
 pub type Progress = Arc<dyn Fn(u64, u64) + Send + Sync>;
 
 /// What to do with an import's input.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Request {
     /// The table for all of it. By default each file goes to the table that has its stem for a name.
     pub table: Option<String>,
@@ -154,17 +158,23 @@ pub struct Request {
     /// How to read CSV.
     pub csv: CsvOptions,
     /// The file for bad rows. Without one, the first stops the import.
+    #[serde(skip)]
     pub rejects: Option<PathBuf>,
     /// It only reads and reports.
     pub is_dry_run: bool,
     /// Who is told how far it is.
+    #[serde(skip)]
     pub progress: Option<Progress>,
     /// Once set, the import stops, unless it is already committing.
+    #[serde(skip)]
     pub cancelled: Arc<AtomicBool>,
+    /// Those of whoever asks for it.
+    #[serde(skip)]
+    pub rights: Rights,
 }
 
 /// What an import did.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ImportReport {
     /// One entry for each table.
@@ -174,7 +184,7 @@ pub struct ImportReport {
 }
 
 /// What an import did to one table.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ImportedTable {
     /// The table's name.

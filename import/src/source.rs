@@ -11,7 +11,7 @@ use arrow::ipc::writer::StreamWriter;
 use es2_types::{Error, Result, err, excerpt};
 
 use crate::decode::{self, Guess};
-use crate::{FileFormat, Request, template};
+use crate::{FileFormat, FileLabel, Request, template};
 
 const EXTENSIONS: [(FileFormat, &[&str]); 7] = [
     (FileFormat::Csv, &["csv", "tsv", "psv", "txt"]),
@@ -29,6 +29,7 @@ const ZSTD: &[u8] = b"\x28\xb5\x2f\xfd";
 const ZSTD_SKIPPED: &[u8] = b"\x50\x2a\x4d\x18";
 /// About how much text grows when it is unpacked.
 const EXPANSION: u64 = 4;
+const SIDECAR_BYTES: usize = 16 << 20;
 
 /// Something to import.
 pub enum Input {
@@ -38,6 +39,8 @@ pub enum Input {
     Stream(String, Box<dyn Read + Send>),
     /// Arrow batches, and what to call them.
     Batches(String, Box<dyn RecordBatchReader + Send>),
+    /// A server's copy of a client's file.
+    Copy(FileLabel, PathBuf),
     /// A `mysql://` URL.
     Mysql(String),
 }
@@ -135,6 +138,16 @@ impl Source {
             Self::new(name, stem, content, named)
         };
         list(path, request.format, notices)?.into_iter().map(file).collect()
+    }
+
+    pub fn of_copy(FileLabel { name, stem, format }: FileLabel, path: PathBuf) -> Result<Self> {
+        Self::new(shown(name.as_ref()), stem, Content::Path(path), Some(format))
+    }
+
+    /// The definition that an export has put beside it.
+    pub fn sidecar(&self) -> Result<Option<Vec<u8>>> {
+        let Some(path) = self.path().map(template::sidecar_of).filter(|path| path.is_file()) else { return Ok(None) };
+        self.start(File::open(&path).map_err(|error| unreadable(&shown(&path), &error))?, SIDECAR_BYTES).map(Some)
     }
 
     pub fn of_stream(name: String, stream: impl Read, request: &Request, folder: &Path) -> Result<Self> {

@@ -12,12 +12,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::block::Offer;
 use crate::collect::recast;
-use crate::source::{Source, has_extension, shown, unreadable};
+use crate::source::{Source, has_extension};
 
 /// The key of a definition in the metadata of Parquet and Arrow.
 pub(crate) const METADATA_KEY: &str = "es2.table";
 const SIDECAR_EXTENSION: &str = "es2-schema";
-const SIDECAR_BYTES: usize = 16 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Template {
@@ -62,11 +61,8 @@ impl Exported {
 
     /// The definition beside a file, and what messages call it.
     pub fn beside(source: &Source) -> Result<Option<(Self, String)>> {
-        let Some(path) = source.path().map(sidecar_of).filter(|path| path.is_file()) else { return Ok(None) };
-        let name = shown(&path);
-        let json =
-            source.start(std::fs::File::open(&path).map_err(|error| unreadable(&name, &error))?, SIDECAR_BYTES)?;
-        Ok(Some((Self::parse(&json, &name)?, name)))
+        let name = format!("{}.{SIDECAR_EXTENSION}", source.name);
+        source.sidecar()?.map(|json| Ok((Self::parse(&json, &name)?, name))).transpose()
     }
 
     /// What a person should know of a definition beside a file.

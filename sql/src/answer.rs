@@ -6,9 +6,9 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use es2_access::block_on;
-use es2_types::column::{ColumnView, batch_of, schema_of};
+use es2_types::column::{ColumnView, batch_of, schema_of, size_bytes};
 use es2_types::row::{self, Names};
-use es2_types::{Error, Result, Row, Type, Value};
+use es2_types::{Error, Result, Row, Type, Value, err};
 use futures::{Stream, StreamExt};
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
@@ -22,13 +22,15 @@ const QUEUED_BATCHES: usize = 2;
 
 /// The columns of a result.
 #[derive(Debug)]
-pub(crate) struct Shape {
+#[allow(missing_docs)]
+pub struct Shape {
     pub names: Names,
     pub types: Vec<Type>,
     pub schema: SchemaRef,
 }
 
 impl Shape {
+    /// From their names and types.
     pub fn new<N: AsRef<str>>(columns: impl IntoIterator<Item = (N, Type)>) -> Arc<Self> {
         let (names, types): (Vec<Arc<str>>, Vec<_>) =
             columns.into_iter().map(|(name, ty)| (name.as_ref().into(), ty)).unzip();
@@ -36,6 +38,7 @@ impl Shape {
         Arc::new(Self { names: Arc::new(names), types, schema })
     }
 
+    /// A batch of these columns as rows.
     pub fn rows(&self, batch: &RecordBatch) -> Result<Vec<Row>> {
         let views = batch.columns().iter().map(ColumnView::new).collect::<Result<Vec<_>>>()?;
         let values = |at: usize| views.iter().zip(&self.types).map(|(view, &ty)| view.cell(at).to_value(ty)).collect();
@@ -49,7 +52,6 @@ type Channel = mpsc::Receiver<Result<Option<RecordBatch>>>;
 /// Batches that a task makes. Dropping it stops the task.
 pub(crate) struct Batches {
     ready: VecDeque<RecordBatch>,
-
     coming: Option<(Channel, AbortHandle, Token)>,
     /// Going on after an error would skip rows, so the error is given again.
     failure: Option<Error>,
@@ -141,29 +143,63 @@ pub struct Answer {
     pub changed: Option<u64>,
     /// What was done otherwise than it was asked, or not at all.
     pub notices: Vec<String>,
+    /// The table that it has made.
+    pub(crate) created: Option<es2_catalog::TableId>,
 }
 
 impl Default for Answer {
     fn default() -> Self {
-        Self { shape: None, body: Body::Rows(Vec::new()), changed: None, notices: Vec::new() }
+        Self { shape: None, body: Body::Rows(Vec::new()), changed: None, notices: Vec::new(), created: None }
     }
 }
 
 impl Answer {
     #[inline]
     pub(crate) fn of_rows(shape: Arc<Shape>, rows: Vec<Row>) -> Self {
-        Self { shape: Some(shape), body: Body::Rows(rows), changed: None, notices: Vec::new() }
+        Self { shape: Some(shape), body: Body::Rows(rows), changed: None, notices: Vec::new(), created: None }
     }
 
     pub(crate) fn of_batches(shape: Arc<Shape>, batches: Batches) -> Self {
         Self { shape: Some(shape), body: Body::Batches(batches.into()), ..Self::default() }
     }
 
+    /// Rows that another process gives: `first`, and then those of any stream.
+    pub fn of_stream(
+        shape: Arc<Shape>,
+        first: Option<RecordBatch>,
+        rest: Option<impl Stream<Item = Result<RecordBatch>> + Send + 'static>,
+        token: Token,
+    ) -> Result<Self> {
+        let ready = first.into_iter().collect();
+        let batches = if let Some(rest) = rest { Batches::spawn(ready, rest, token)? } else { Batches::of(ready) };
+        Ok(Self::of_batches(shape, batches))
+    }
+
+    pub(crate) fn of_values<'a>(
+        columns: impl IntoIterator<Item = (&'a str, Type)>,
+        rows: impl IntoIterator<Item = Vec<Value>>,
+    ) -> Self {
+        let shape = Shape::new(columns);
+        let rows = rows.into_iter().map(|values| row::from_parts(shape.names.clone(), values)).collect();
+        Self::of_rows(shape, rows)
+    }
+
     /// One column of text.
     pub(crate) fn of_lines(name: &str, lines: impl IntoIterator<Item: Into<Value>>) -> Self {
-        let shape = Shape::new([(name, Type::Text)]);
-        let rows = lines.into_iter().map(|line| row::from_parts(shape.names.clone(), vec![line.into()])).collect();
-        Self::of_rows(shape, rows)
+        Self::of_values([(name, Type::Text)], lines.into_iter().map(|line| vec![line.into()]))
+    }
+
+    /// The same as [`Self::schema`].
+    pub fn shape(&self) -> Option<Arc<Shape>> {
+        self.shape.clone()
+    }
+
+    /// How many rows it has left, if it has them all already.
+    pub fn rows_left(&self) -> Option<usize> {
+        match &self.body {
+            Body::Rows(rows) => Some(rows.len()),
+            Body::Batches(it) => it.coming.is_none().then(|| it.ready.iter().map(RecordBatch::num_rows).sum()),
+        }
     }
 
     pub(crate) fn noting(notices: impl IntoIterator<Item: Into<String>>) -> Self {
@@ -173,6 +209,33 @@ impl Answer {
     /// The columns of its rows; `None` if the statement is of a kind that gives none.
     pub fn schema(&self) -> Option<SchemaRef> {
         self.shape.as_ref().map(|shape| shape.schema.clone())
+    }
+
+    /// Takes up to `most_rows` off its front, or all, as an answer of their own.
+    pub(crate) fn take(&mut self, most_rows: Option<usize>) -> Result<Self> {
+        const MOST_BYTES: usize = 256 << 20;
+        let body = match (&mut self.body, most_rows) {
+            (body, None) => std::mem::replace(body, Body::Rows(Vec::new())),
+            (Body::Rows(rows), Some(count)) => Body::Rows(rows.drain(..count.min(rows.len())).collect()),
+            (Body::Batches(batches), Some(mut count)) => {
+                let (mut taken, mut taken_bytes) = (Vec::new(), 0);
+                while count > 0
+                    && let Some(batch) = batches.next().transpose()?
+                {
+                    let rows = count.min(batch.num_rows());
+                    (rows < batch.num_rows())
+                        .then(|| batches.ready.push_front(batch.slice(rows, batch.num_rows() - rows)));
+                    (count, taken_bytes) = (count - rows, taken_bytes + size_bytes(batch.columns()));
+                    taken.push(batch.slice(0, rows));
+                    if count > 0 && taken_bytes > MOST_BYTES {
+                        let error = err!(InvalidInput as TooLarge, "the rows take over 256 MiB; fetch fewer, or ALL");
+                        return Err(batches.failure.insert(error).clone());
+                    }
+                }
+                Body::Batches(Batches::of(taken).into())
+            }
+        };
+        Ok(Self { shape: self.shape(), body, ..Self::default() })
     }
 
     /// The next rows, as a batch. If the call is cancelled, the next one gets them.

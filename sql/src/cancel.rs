@@ -23,25 +23,28 @@ impl Canceller {
         self.0.count.fetch_add(1, Ordering::SeqCst);
         self.0.raised.notify_waiters();
     }
-
-    pub(crate) fn token(&self) -> Token {
-        Token { signal: self.0.clone(), count: self.0.count.load(Ordering::SeqCst) }
-    }
 }
 
 /// Tells one statement whether it is cancelled.
 #[derive(Clone)]
-pub(crate) struct Token {
+pub struct Token {
     signal: Arc<Signal>,
     count: u64,
 }
 
 impl Token {
-    pub fn check(&self) -> Result<()> {
-        let is_cancelled = self.signal.count.load(Ordering::SeqCst) != self.count;
-        if is_cancelled { Err(err!(Unavailable, "the statement was cancelled")) } else { Ok(()) }
+    /// For a statement that begins now.
+    pub fn of(canceller: &Canceller) -> Self {
+        Self { signal: canceller.0.clone(), count: canceller.0.count.load(Ordering::SeqCst) }
     }
 
+    /// Fails if it is cancelled.
+    pub fn check(&self) -> Result<()> {
+        let is_cancelled = self.signal.count.load(Ordering::SeqCst) != self.count;
+        if is_cancelled { Err(err!(Unavailable as Cancelled, "the statement was cancelled")) } else { Ok(()) }
+    }
+
+    /// Waits until it is.
     pub async fn cancelled(&self) -> Error {
         loop {
             let raised = self.signal.raised.notified();

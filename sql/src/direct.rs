@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use es2_access::encode::{self, Projection};
 use es2_access::{AccessPath, BoundScan, ScanRequest};
-use es2_catalog::TableDef;
+use es2_catalog::{Privilege, TableDef};
 use es2_storage::{KeyBytes, Lookup, Snapshot, Tuple};
 use es2_types::cell::Cell;
 use es2_types::coerce::coerce;
@@ -17,7 +17,7 @@ use sqlparser::ast::{self, BinaryOperator, Ident, SelectItem, SetExpr, TableFact
 
 use crate::answer::{Batches, Shape};
 use crate::errors::unsupported;
-use crate::run::Run;
+use crate::run::{Manner, Run};
 use crate::{Answer, names, syntax, values};
 
 /// A read gives this many batches before the rest is left to a task.
@@ -239,7 +239,7 @@ impl Condition {
 pub(crate) struct Select {
     pub scope: Scope,
     projection: Projection,
-    shape: Arc<Shape>,
+    pub shape: Arc<Shape>,
     condition: Condition,
     limit: Option<Operand>,
 }
@@ -325,13 +325,18 @@ impl Select {
 
     pub fn run(&self, run: &Run<'_>) -> Result<Option<Answer>> {
         let (def, is_free) = (&self.scope.def, run.path == AccessPath::Auto && !run.snapshot.is_past());
+        run.rights.check(def, Privilege::Read)?;
         match self.key(run.parameters).filter(|_| is_free) {
             Some(key) if run.transaction.is_some() => {
+                run.check_warm(def, &key)?;
                 run.snapshot.table(def.id)?.reads.note_get();
                 return self.answer(run.with(|open| open.get(def, &key, &self.projection.columns()))?).map(Some);
             }
-            Some(_) => return self.get(&run.snapshot, run.parameters, true).transpose(),
-            None => {}
+            Some(_) => {
+                let answer = self.get(&run.snapshot, run.parameters, !matches!(run.manner, Manner::Quick));
+                return run.check_quick(|| Ok(answer.is_some())).and(answer.transpose());
+            }
+            None => run.check_quick(|| Ok(false))?,
         }
         let Some(scan) = self.scan(run, false) else { return Ok(None) };
         if is_free

@@ -1,19 +1,21 @@
 //! What the sessions of one database share: DataFusion's settings, functions and memory.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::prelude::SessionConfig;
 use es2_access::Database;
 use es2_types::{Result, err};
+use thread_priority::ThreadPriority;
 use tokio::runtime::Runtime;
 
 use crate::errors::guarded;
-use crate::execution::{AggregateRuns, Memory, SpillFiles};
+use crate::execution::{AggregateRuns, Memory, Share, SpillFiles};
 use crate::functions;
 use crate::values::UTC;
 
@@ -23,11 +25,26 @@ const STACK_BYTES: usize = 64 << 20;
 /// Or one merge of spilled runs would take all the memory that it can get, and leave others none.
 const MERGED_FILES: usize = 16;
 
+/// On the crate's scale from 0 to 99, this is a niceness of 5: a third of another thread's share of a busy core.
+const LOW_PRIORITY: u8 = 37;
+
+/// This process is a server, whose transactions come before its queries.
+static IS_SERVER: AtomicBool = AtomicBool::new(false);
+
+fn give_way() {
+    if let (true, Ok(priority)) = (IS_SERVER.load(Ordering::Relaxed), LOW_PRIORITY.try_into()) {
+        // Where the system refuses, queries only get an equal share.
+        let _ = ThreadPriority::Crossplatform(priority).set_for_current();
+    }
+}
+
 /// The threads that all the queries of this process run on, so that none can hold up the caller's runtime.
-pub(crate) fn runtime() -> Result<&'static Runtime> {
+pub fn runtime() -> Result<&'static Runtime> {
     static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
-    let start =
-        || tokio::runtime::Builder::new_multi_thread().thread_name("es2-query").thread_stack_size(STACK_BYTES).build();
+    let start = || {
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        builder.thread_name("es2-query").thread_stack_size(STACK_BYTES).on_thread_start(give_way).build()
+    };
     RUNTIME.get_or_init(start).as_ref().map_err(|error| err!(Unavailable, "cannot start a thread: {error}"))
 }
 
@@ -44,6 +61,8 @@ pub(crate) enum Joining {
 pub struct Engine {
     pub(crate) database: Arc<Database>,
     pub(crate) views: crate::query::Candidates,
+    /// The most memory of one query, if that is less than all have.
+    query_bytes: Option<usize>,
     /// Made for the first query.
     states: OnceLock<Result<[SessionState; 2]>>,
 }
@@ -51,7 +70,23 @@ pub struct Engine {
 impl Engine {
     /// It costs nothing until it is used.
     pub fn new(database: Arc<Database>) -> Arc<Self> {
-        Arc::new(Self { database, views: Default::default(), states: OnceLock::new() })
+        Arc::new(Self { database, views: Default::default(), query_bytes: None, states: OnceLock::new() })
+    }
+
+    /// One for a server, where queries give way to other threads and each may have less than all their memory.
+    pub fn for_server(database: Arc<Database>, query_bytes: Option<usize>) -> Arc<Self> {
+        IS_SERVER.store(true, Ordering::Relaxed);
+        Arc::new(Self { database, views: Default::default(), query_bytes, states: OnceLock::new() })
+    }
+
+    /// What one query runs in.
+    pub(crate) fn context(&self, joining: Joining) -> Result<Arc<TaskContext>> {
+        let state = self.state(joining)?;
+        let Some(size_bytes) = self.query_bytes else { return Ok(state.task_ctx()) };
+        let share = Arc::new(Share { own: Memory::new(size_bytes), all: state.runtime_env().memory_pool.clone() });
+        let environment =
+            guarded(|| RuntimeEnvBuilder::from_runtime_env(state.runtime_env()).with_memory_pool(share).build_arc())?;
+        Ok(Arc::new(TaskContext::from(state).with_runtime(environment)))
     }
 
     pub(crate) fn state(&self, joining: Joining) -> Result<&SessionState> {
@@ -61,14 +96,15 @@ impl Engine {
 
     fn make_states(&self) -> datafusion::common::Result<[SessionState; 2]> {
         let (store, own) = (&self.database.store, self.database.store.config());
+        let thread_bytes = self.query_bytes.unwrap_or(usize::MAX).min(own.work_bytes) / own.threads;
         let mut config =
             SessionConfig::new().with_create_default_catalog_and_schema(false).with_target_partitions(own.threads);
         // Under a small budget, a few batches of wide rows would be all of it.
-        config = config.with_batch_size((own.work_bytes / own.threads / 8192).clamp(256, 8192));
+        config = config.with_batch_size((thread_bytes / 8192).clamp(256, 8192));
         let options = config.options_mut();
         options.execution.time_zone = Some(UTC.parse()?);
-        options.execution.sort_spill_reservation_bytes = (own.work_bytes / own.threads / 8).min(10 << 20);
-        options.execution.sort_in_place_threshold_bytes = (own.work_bytes / own.threads / 64).min(1 << 20);
+        options.execution.sort_spill_reservation_bytes = (thread_bytes / 8).min(10 << 20);
+        options.execution.sort_in_place_threshold_bytes = (thread_bytes / 64).min(1 << 20);
         options.sql_parser.parse_float_as_decimal = true;
         options.sql_parser.collect_spans = true;
         // Scans divide their own work, and joins are ordered and filtered from the catalog's statistics.

@@ -4,7 +4,8 @@ use std::panic::AssertUnwindSafe;
 
 use arrow::error::ArrowError;
 use datafusion::common::{DataFusionError, SchemaError};
-use es2_types::{Error, ErrorKind, Result, err, excerpt, names};
+use es2_types::cause::Cause;
+use es2_types::{Error, ErrorKind, Result, cause_of, caused, err, excerpt, names};
 use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::tokenizer::{Span, Token};
 
@@ -35,7 +36,7 @@ impl<T> Placed for Result<T> {
 
 /// The error for a part of a statement, which is shown as it was written.
 pub(crate) fn unsupported(part: impl std::fmt::Display) -> Error {
-    err!(InvalidInput, "{} is not supported", excerpt(part.to_string().trim()))
+    err!(InvalidInput as Unsupported, "{} is not supported", excerpt(part.to_string().trim()))
 }
 
 /// Refuses the first of some clauses that is there.
@@ -90,7 +91,7 @@ pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T, DataFusionError>) -> R
 }
 
 pub(crate) fn is_out_of_memory(error: &Error) -> bool {
-    error.kind() == ErrorKind::Unavailable && error.to_string().starts_with(OUT_OF_MEMORY)
+    cause_of(error) == Cause::OutOfMemory
 }
 
 const NO_SUBQUERY: &str = "this subquery is not supported here; write it as a join";
@@ -110,10 +111,10 @@ pub(crate) fn translate(error: &DataFusionError) -> Error {
                             .iter()
                             .all(|it| it.relation.as_ref().is_none_or(|it| it.table() != table.table())) =>
                     {
-                        err!(NotFound, "no table {} is in the FROM clause here", excerpt(table.table()))
+                        err!(NotFound as NoTable, "no table {} is in the FROM clause here", excerpt(table.table()))
                     }
                     _ if valid_fields.is_empty() => {
-                        err!(NotFound, "no column {} (text goes in single quotes)", excerpt(&field.name))
+                        err!(NotFound as NoColumn, "no column {} (text goes in single quotes)", excerpt(&field.name))
                     }
                     _ => names::unknown("column", &field.name, known.filter(|name| *name != field.name)),
                 }
@@ -124,7 +125,7 @@ pub(crate) fn translate(error: &DataFusionError) -> Error {
             other => invalid(other),
         },
         DataFusionError::ResourcesExhausted(cause) => {
-            err!(Unavailable, "{OUT_OF_MEMORY}; raise the budget ({})", invalid(cause))
+            err!(Unavailable as OutOfMemory, "{OUT_OF_MEMORY}; raise the budget ({})", invalid(cause))
         }
         DataFusionError::IoError(cause) => err!(Unavailable, "cannot spill to the disk: {cause}"),
         DataFusionError::ArrowError(cause, _) => from_arrow(cause),
@@ -139,7 +140,12 @@ pub(crate) fn translate(error: &DataFusionError) -> Error {
         {
             invalid(NO_SUBQUERY)
         }
-        DataFusionError::NotImplemented(what) => invalid(format_args!("not supported: {what}")),
+        DataFusionError::NotImplemented(what) => {
+            caused(invalid(format_args!("not supported: {what}")), Cause::Unsupported)
+        }
+        DataFusionError::Plan(cause) if cause.starts_with("Invalid function") => {
+            caused(invalid(cause), Cause::NoFunction)
+        }
         DataFusionError::Plan(cause) | DataFusionError::Execution(cause) | DataFusionError::Internal(cause) => {
             invalid(cause)
         }
@@ -153,12 +159,12 @@ pub(crate) fn translate(error: &DataFusionError) -> Error {
 
 pub(crate) fn from_arrow(error: &ArrowError) -> Error {
     match error {
-        ArrowError::DivideByZero => invalid("division by zero"),
+        ArrowError::DivideByZero => caused(invalid("division by zero"), Cause::DivisionByZero),
         ArrowError::ArithmeticOverflow(cause) => {
-            invalid(format_args!("the result of a calculation is out of range ({cause})"))
+            caused(invalid(format_args!("the result of a calculation is out of range ({cause})")), Cause::OutOfRange)
         }
         ArrowError::CastError(cause) | ArrowError::ParseError(cause) | ArrowError::InvalidArgumentError(cause) => {
-            invalid(cause)
+            caused(invalid(cause), Cause::BadValue)
         }
         ArrowError::IoError(_, cause) => err!(Unavailable, "cannot spill to the disk: {cause}"),
         other => invalid(other),

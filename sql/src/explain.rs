@@ -1,11 +1,14 @@
 //! EXPLAIN: a plan as lines of text, for people.
 
 use es2_access::Explanation;
+use es2_catalog::Privilege;
 use es2_types::Result;
 
 use crate::Answer;
 use crate::run::Run;
 use crate::statement::Kind;
+
+pub(crate) const COLUMN: &str = "plan";
 
 /// The path that was chosen, with its indexes.
 pub(crate) fn access_path(explanation: &Explanation) -> String {
@@ -20,6 +23,7 @@ pub(crate) fn run(kind: &Kind, analyzes: bool, run: &Run<'_>) -> Result<Answer> 
     let text = match kind {
         Kind::Read(read) => match read.select(run).and_then(|select| Some((select.scan(run, true)?, select))) {
             Some((scan, select)) => {
+                run.rights.check(&select.scope.def, Privilege::Read)?;
                 let (scan, table) = (select.open(run, scan)?, &select.scope.def.name);
                 let line = format!("Direct: table={table}, path={}", access_path(scan.plan()));
                 match analyzes.then(|| scan.explain()).transpose()? {
@@ -34,5 +38,5 @@ pub(crate) fn run(kind: &Kind, analyzes: bool, run: &Run<'_>) -> Result<Answer> 
         Kind::Write(write) => write.explain(run)?,
         _ => String::new(),
     };
-    Ok(Answer::of_lines("plan", text.lines()))
+    Ok(Answer::of_lines(COLUMN, text.lines()))
 }

@@ -8,6 +8,7 @@
 
 mod answer;
 mod cancel;
+mod commands;
 mod direct;
 mod engine;
 mod errors;
@@ -15,6 +16,8 @@ mod execution;
 mod explain;
 mod functions;
 mod names;
+mod parameters;
+pub mod passwords;
 mod query;
 mod run;
 mod schema;
@@ -26,9 +29,13 @@ mod syntax;
 mod values;
 mod write;
 
-pub use answer::Answer;
-pub use cancel::Canceller;
-pub use engine::Engine;
+pub use answer::{Answer, Shape};
+pub use cancel::{Canceller, Token};
+pub use commands::{CopyFormat, CopyOptions};
+pub use engine::{Engine, runtime};
+pub use parameters::Parameter;
+pub use query::{PgType, SERVER_VERSION};
+pub use run::Copied;
 pub use script::{Piece, Script};
-pub use session::Session;
+pub use session::{QUICK_BYTES, Session, Step, sample};
 pub use statement::Prepared;

@@ -11,7 +11,7 @@ use sqlparser::ast::{
 use sqlparser::dialect::{Dialect, MySqlDialect, PostgreSqlDialect};
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
-use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer, Whitespace};
+use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer, Whitespace};
 
 use crate::errors::{Placed, unsupported};
 
@@ -32,12 +32,13 @@ pub(crate) struct Parsed {
 }
 
 pub(crate) fn too_long() -> Error {
-    err!(InvalidInput, "a statement may take {} MiB at most", limits::STATEMENT_BYTES >> 20)
+    err!(InvalidInput as TooLarge, "a statement may take {} MiB at most", limits::STATEMENT_BYTES >> 20)
 }
 
 pub(crate) fn tokens(text: &str, dialect: &dyn Dialect) -> Result<Vec<TokenWithSpan>> {
     Tokenizer::new(dialect, text).tokenize_with_location().map_err(|error| {
-        err!(InvalidInput, "{}", tidy(&error.message)).at(error.location.line as u32, error.location.column as u32)
+        err!(InvalidInput as Syntax, "{}", tidy(&error.message))
+            .at(error.location.line as u32, error.location.column as u32)
     })
 }
 
@@ -61,22 +62,21 @@ pub(crate) fn parse(text: &str) -> Result<Parsed> {
     })
 }
 
-/// The view that a statement refreshes, if it is a REFRESH, which the parser lacks.
-pub(crate) fn parse_refresh(text: &str) -> Result<Option<ObjectName>> {
-    const MOST_BYTES: usize = 64 << 10;
-    let may_be = text.len() <= MOST_BYTES && text.as_bytes().windows(7).any(|it| it.eq_ignore_ascii_case(b"refresh"));
-    let (true, dialect) = (may_be, PostgreSqlDialect {}) else { return Ok(None) };
-    let mut parser = Parser::new(&dialect).with_tokens_with_locations(tokens(text, &dialect).unwrap_or_default());
-    if !parser.parse_keyword(Keyword::REFRESH) {
-        return Ok(None);
+/// Gives the byte of a text at which a token begins, for tokens that ascend.
+pub(crate) fn offsets(text: &str) -> impl FnMut(Location) -> usize {
+    let (mut chars, mut at) = (text.char_indices().peekable(), Location::new(1, 1));
+    move |wanted| {
+        while at != wanted
+            && let Some((_, c)) = chars.next()
+        {
+            at = if c == '\n' { Location::new(at.line + 1, 1) } else { Location::new(at.line, at.column + 1) };
+        }
+        chars.peek().map_or(text.len(), |(offset, _)| *offset)
     }
-    parser.expect_keywords(&[Keyword::MATERIALIZED, Keyword::VIEW]).map_err(malformed)?;
-    // No refresh holds up a reader.
-    let _ = parser.parse_keyword(Keyword::CONCURRENTLY);
-    let view = parser.parse_object_name(false).map_err(malformed)?;
-    let _ = parser.parse_keywords(&[Keyword::WITH, Keyword::DATA]);
-    while parser.consume_token(&Token::SemiColon) {}
-    parser.expect_token(&Token::EOF).map(|_| Some(view)).map_err(malformed)
+}
+
+pub(crate) fn offset(text: &str, place: Location) -> usize {
+    offsets(text)(place)
 }
 
 /// What marks an ALTER TABLE that was written as ALTER MATERIALIZED VIEW. Neither dialect has that kind of table.
@@ -127,11 +127,10 @@ fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
         let TokenWithSpan { token, span } = parser.next_token();
         match token {
             Token::EOF => {}
-            _ if has_ended => return Err(err!(InvalidInput, "this call takes one statement").placed(span)),
+            _ if has_ended => return Err(err!(InvalidInput as Syntax, "this call takes one statement").placed(span)),
             _ => {
-                return Err(
-                    err!(InvalidInput, "syntax error at {}", es2_types::excerpt(&token.to_string())).placed(span)
-                );
+                return Err(err!(InvalidInput as Syntax, "syntax error at {}", es2_types::excerpt(&token.to_string()))
+                    .placed(span));
             }
         }
         statement.visit(&mut Shaper::default()).break_value().map_or(Ok(()), Err)?;
@@ -214,13 +213,13 @@ fn tidy(message: &str) -> String {
     )
 }
 
-fn malformed(error: ParserError) -> Error {
+pub(crate) fn malformed(error: ParserError) -> Error {
     let (ParserError::TokenizerError(message) | ParserError::ParserError(message)) = error else { return too_deep() };
     let placed = message.rsplit_once(" at Line: ").and_then(|(cause, place)| {
         let (line, column) = place.split_once(", Column: ")?;
-        Some(err!(InvalidInput, "{}", tidy(cause)).at(line.parse().ok()?, column.parse().ok()?))
+        Some(err!(InvalidInput as Syntax, "{}", tidy(cause)).at(line.parse().ok()?, column.parse().ok()?))
     });
-    placed.unwrap_or_else(|| err!(InvalidInput, "{}", tidy(&message)))
+    placed.unwrap_or_else(|| err!(InvalidInput as Syntax, "{}", tidy(&message)))
 }
 
 fn too_deep() -> Error {

@@ -131,7 +131,11 @@ fn check_constraints(table: &TableState, next: &Arc<TableDef>) -> Result<()> {
         next.checks_changed_since(&table.def).flat_map(|it| table.members.iter().map(move |member| (it, member)))
     {
         if !matching(&member.under(next), violation).map_err(|error| next.locate(error))?.is_empty() {
-            return Err(next.locate(err!(Constraint, "a row that it has would break CHECK {}", excerpt(check))));
+            return Err(next.locate(err!(
+                Constraint as Check,
+                "a row that it has would break CHECK {}",
+                excerpt(check)
+            )));
         }
     }
     Ok(())
@@ -147,7 +151,9 @@ fn check_new_columns(table: &TableState, next: &TableDef) -> Result<bool> {
     let Some(column) = (0..next.names.len()).find(lacks_value) else { return Ok(false) };
     if table.members.iter().any(|member| member.live_rows() > 0) {
         let name = excerpt(&next.names[column]);
-        return Err(table.def.locate(err!(Constraint, "it has rows, so the NOT NULL column {name} needs a default")));
+        return Err(table
+            .def
+            .locate(err!(Constraint as NotNull, "it has rows, so the NOT NULL column {name} needs a default")));
     }
     Ok(true)
 }

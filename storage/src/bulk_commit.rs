@@ -103,7 +103,7 @@ impl State {
     pub(crate) fn check_name(&self, def: &TableDef) -> Result<()> {
         let is_rival = |other: &TableDef| other.name == def.name && other.id != def.id && !other.is_part;
         if !def.is_part && self.tables.values().any(|table| is_rival(&table.def)) {
-            return Err(err!(Constraint, "the table {} exists already", excerpt(&def.name)));
+            return Err(err!(Constraint as TableExists, "the table {} exists already", excerpt(&def.name)));
         }
         Ok(())
     }

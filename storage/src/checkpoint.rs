@@ -60,7 +60,7 @@ impl Inner {
                 *table = Arc::new(flush(&self.context, table, cache, next.horizon)?);
             }
         }
-        publisher.publish(next)
+        publisher.publish(next).inspect(|()| _ = self.checkpoints.fetch_add(1, Ordering::Relaxed))
     }
 
     /// Whether a commit has been in the log alone for the checkpoint interval.

@@ -1,5 +1,9 @@
 use std::time::Duration;
 
+use es2_types::{Result, err};
+
+const LEAST_MEMORY_BYTES: u64 = 16 << 20;
+
 /// Sizes and switches. Users give a memory budget; tests shrink each size on its own.
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -45,7 +49,27 @@ pub struct Config {
     pub snapshot_age_limit: Duration,
 }
 
+fn default_budget_bytes() -> u64 {
+    let mut system = sysinfo::System::new();
+    system.refresh_memory();
+    let container_bytes = system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory);
+    match system.total_memory().min(container_bytes) {
+        0 => 1 << 30,
+        total_bytes => (total_bytes / 4).max(LEAST_MEMORY_BYTES),
+    }
+}
+
 impl Config {
+    /// For the budget that a user gives, or else a quarter of the machine's or the container's memory.
+    pub fn for_memory(memory_bytes: Option<u64>) -> Result<Self> {
+        match memory_bytes.unwrap_or_else(default_budget_bytes) {
+            budget_bytes @ ..LEAST_MEMORY_BYTES => {
+                Err(err!(InvalidInput, "a memory budget of {budget_bytes} bytes is too small; the least is 16 MiB"))
+            }
+            budget_bytes => Ok(Self::for_budget(usize::try_from(budget_bytes).unwrap_or(usize::MAX))),
+        }
+    }
+
     /// Divides a memory budget. The write caches count twice: one set fills while the other is flushed.
     pub fn for_budget(budget_bytes: usize) -> Self {
         let share = |percent: usize| budget_bytes / 100 * percent;

@@ -4,6 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use es2_types::{Error, Result, err};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use crate::cache::Caches;
 use crate::files::Garbage;
@@ -30,7 +31,7 @@ pub struct Environment {
 }
 
 /// A store that other machines may reach, so that no lock keeps a second writer out or shows who is reading.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Sharing {
     /// Where it is.
     pub url: String,

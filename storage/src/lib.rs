@@ -15,6 +15,7 @@
 //! - The rows in a write cache follow their table's present definition. A segment's need not.
 //! - A file is deleted only when no manifest names it and no snapshot in this process holds it.
 
+mod adjustment;
 mod alter;
 mod background;
 mod backup;
@@ -31,6 +32,7 @@ mod context;
 mod deletions;
 mod envelope;
 mod epochs;
+mod exposure;
 mod fence;
 mod files;
 mod follower;
@@ -47,6 +49,7 @@ mod publisher;
 mod read_costs;
 mod recovery;
 mod rekey;
+mod rights;
 mod scan;
 mod segment;
 mod shadow;
@@ -59,6 +62,7 @@ mod view;
 mod views;
 mod write_cache;
 
+pub use adjustment::Adjustment;
 pub use backup::BackupReport;
 pub use bulk::{Refusal, Removal, TableChange};
 pub use bulk_commit::Gate;
@@ -66,6 +70,7 @@ pub use clock::{Clock, ManualClock, SystemClock, Timestamp};
 pub use config::Config;
 pub use context::{Environment, Sharing};
 pub use epochs::Epochs;
+pub use exposure::{Activity, OwnFiles, Place, READ_BYTES};
 pub use index_file::{BlockWriter, IndexFile, IndexReader, Root};
 pub use indexing::Indexer;
 pub use leases::{Lease, OpenSnapshot};

@@ -114,7 +114,7 @@ impl<'a> Rewrite<'a> {
             Refusal::Duplicate { key, .. } | Refusal::Exists { key, .. } => key,
         };
         self.def.locate(err!(
-            Constraint,
+            Constraint as Unique,
             "two rows have {}, so that cannot be the key",
             self.def.describe_encoded(&self.def.key, &key)
         ))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
-use es2_catalog::{ColumnStatistics, TableDef, TableId};
+use es2_catalog::{ColumnStatistics, TableDef, TableId, Users};
 use es2_types::{Result, Type, err, key};
 use serde::{Deserialize, Serialize};
 
@@ -31,6 +31,9 @@ pub struct Settings {
     /// How long a commit stays in the log alone.
     #[serde(default = "usual_checkpoint_interval_ms")]
     pub checkpoint_interval_ms: u64,
+    /// Who may sign in to its server.
+    #[serde(default, skip_serializing_if = "Users::is_empty")]
+    pub users: Users,
 }
 
 fn usual_checkpoint_interval_ms() -> u64 {
@@ -43,6 +46,7 @@ impl Default for Settings {
             retention_ms: 15 * 60 * 1000,
             epochs: Epochs::default(),
             checkpoint_interval_ms: usual_checkpoint_interval_ms(),
+            users: Users::default(),
         }
     }
 }

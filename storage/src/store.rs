@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -74,6 +74,10 @@ pub(crate) struct Inner {
     pub may_split: AtomicBool,
     /// The store went down while a bulk commit was being published. Nothing can commit until its outcome is known.
     pub is_in_doubt: AtomicBool,
+    /// How many of each there have been in this process.
+    pub commits: AtomicU64,
+    pub checkpoints: AtomicU64,
+    pub compactions: AtomicU64,
     pub fence: Fence,
     pub signals: Signals,
     pub leases: Leases,
@@ -89,6 +93,9 @@ impl Store {
         fence.expect(opened.manifest.number);
         let inner = Arc::new(Inner {
             fence,
+            commits: 0.into(),
+            checkpoints: 0.into(),
+            compactions: 0.into(),
             may_split: true.into(),
             is_in_doubt: false.into(),
             current: RwLock::new(opened.current),
@@ -378,6 +385,7 @@ impl Committer<'_> {
         let mut current = inner.current.write();
         (current.last_commit, current.logged_until) = (last_commit, current.logged_until + count);
         drop(current);
+        inner.commits.fetch_add(count, Ordering::Relaxed);
         let before_bytes = inner.active_bytes.fetch_add(size_bytes, Ordering::AcqRel);
         if (before_bytes + 1..=before_bytes + size_bytes).contains(&(inner.context.config.write_cache_bytes / 2)) {
             inner.signals.flush.raise();

@@ -100,7 +100,9 @@ impl State {
                 view.tables.iter().filter(|id| ids.contains(id)).find_map(|id| self.tables.get(id))
             {
                 let name = excerpt(&def.name);
-                return Err(table.def.locate(err!(Constraint, "the view {name} uses it; drop the view first")));
+                return Err(table
+                    .def
+                    .locate(err!(Constraint as InUse, "the view {name} uses it; drop the view first")));
             }
         }
         Ok(all)

@@ -9,9 +9,11 @@ use es2_types::expr::Predicate;
 use es2_types::key::Keys;
 use es2_types::{Result, limits};
 use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
 
 use crate::one_shot::{already_there, check_size, matches, too_large};
-use crate::validation::{ScanRead, ScanReads};
+use crate::savepoints::Savepoints;
+use crate::validation::{ScanRead, ScanReads, conflict, same_columns};
 use crate::{Action, Condition, OneShot, Op, Update};
 
 /// Past these, the reads of a table are noted as one scan of all its rows, so that the note stays small.
@@ -23,7 +25,7 @@ const NOTE_OVERHEAD_BYTES: usize = 192;
 pub type Planner = Arc<dyn Fn(TableView, ScanSpec) -> Result<Cursor> + Send + Sync>;
 
 /// What a transaction is protected from.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Isolation {
     /// Strictly serializable: it commits only if nothing that it read has changed.
@@ -35,7 +37,7 @@ pub enum Isolation {
 
 /// A transaction's state of one key.
 #[derive(Clone)]
-enum Buffered {
+pub(crate) enum Buffered {
     /// It was put or deleted, so what was there does not matter.
     Known(Option<Tuple>),
     /// It was only updated. The updates run again at commit, on the row as it is then.
@@ -50,7 +52,7 @@ impl Buffered {
         }
     }
 
-    fn size_bytes(&self, key: &[u8]) -> usize {
+    pub fn size_bytes(&self, key: &[u8]) -> usize {
         key.len() + self.row().map_or(0, |row| row.len())
     }
 }
@@ -68,6 +70,17 @@ struct Touched {
 }
 
 impl Touched {
+    fn within<'a>(tables: &'a mut BTreeMap<TableId, Self>, def: &Arc<TableDef>) -> &'a mut Self {
+        tables.entry(def.id).or_insert_with(|| Self {
+            def: def.clone(),
+            writes: BTreeMap::new(),
+            overlay: None,
+            keys_read: HashMap::default(),
+            scans: Vec::new(),
+            noted_bytes: 0,
+        })
+    }
+
     /// `seen` has `columns`, and those that were noted before.
     fn note_key(&mut self, key: &KeyBytes, seen: Option<&Tuple>, columns: impl IntoIterator<Item = usize>) {
         let (row, noted) = self.keys_read.entry(key.clone()).or_insert_with(|| {
@@ -212,12 +225,13 @@ pub struct Interactive {
     planner: Planner,
     tables: BTreeMap<TableId, Touched>,
     size_bytes: usize,
+    savepoints: Savepoints,
 }
 
 impl Interactive {
     /// Begins on the latest snapshot.
     pub fn new(snapshot: Snapshot, isolation: Isolation, planner: Planner) -> Self {
-        Self { snapshot, isolation, planner, tables: BTreeMap::new(), size_bytes: 0 }
+        Self { snapshot, isolation, planner, tables: BTreeMap::new(), size_bytes: 0, savepoints: Savepoints::default() }
     }
 
     /// What it reads, apart from its own writes.
@@ -226,15 +240,7 @@ impl Interactive {
     }
 
     fn touch(&mut self, def: &Arc<TableDef>) -> (&mut Touched, &Snapshot) {
-        let touched = self.tables.entry(def.id).or_insert_with(|| Touched {
-            def: def.clone(),
-            writes: BTreeMap::new(),
-            overlay: None,
-            keys_read: HashMap::default(),
-            scans: Vec::new(),
-            noted_bytes: 0,
-        });
-        (touched, &self.snapshot)
+        (Touched::within(&mut self.tables, def), &self.snapshot)
     }
 
     /// Whether a call for this key can do without the disk.
@@ -296,6 +302,22 @@ impl Interactive {
         ScanReads { basis: self.snapshot.clone(), scans, planner: self.planner.clone() }.advance(later)
     }
 
+    /// Goes on at a later snapshot, or fails with a conflict if what it has read is not so there.
+    pub fn advance(&mut self, later: Snapshot) -> Result<()> {
+        let scans = self.tables.values().flat_map(|touched| touched.scans.clone()).collect();
+        ScanReads { basis: self.snapshot.clone(), scans, planner: self.planner.clone() }.advance(&later)?;
+        for Touched { def, keys_read, .. } in self.tables.values() {
+            later.check_version(def)?;
+            for (key, (seen, columns)) in keys_read {
+                if !same_columns(seen.as_ref(), later.get(def.id, key, None)?.as_ref(), columns)? {
+                    return Err(conflict(def));
+                }
+            }
+        }
+        self.snapshot = later;
+        Ok(())
+    }
+
     /// The keys of the rows that meet a condition, or `None` if they take more than `most_bytes`.
     pub fn keys_where(
         &mut self,
@@ -321,21 +343,24 @@ impl Interactive {
     /// Applies a writing action to each of some distinct keys, and returns how many rows that changed.
     pub fn write(&mut self, def: &Arc<TableDef>, keys: Vec<KeyBytes>, action: &Action) -> Result<u64> {
         def.check_writable()?;
-        let mut size_bytes = self.size_bytes;
-        let (touched, snapshot) = self.touch(def);
+        let (mut size_bytes, kept_bytes) = (self.size_bytes, self.savepoints.size_bytes);
+        let (touched, snapshot) = (Touched::within(&mut self.tables, def), &self.snapshot);
         let mut staged = Vec::with_capacity(keys.len());
         for key in keys {
             let Some(buffered) = touched.stage(snapshot, &key, action)? else { continue };
             size_bytes =
                 size_bytes + buffered.size_bytes(&key) - touched.writes.get(&key).map_or(0, |old| old.size_bytes(&key));
-            check_size(size_bytes)?;
+            check_size(size_bytes + kept_bytes)?;
             staged.push((key, buffered));
         }
         if let Some((_, behind)) = &mut touched.overlay {
             behind.extend(staged.iter().map(|(key, _)| key.clone()));
         }
         let changed = staged.len() as u64;
-        staged.into_iter().for_each(|(key, buffered)| touched.keep(key, buffered));
+        for (key, buffered) in staged {
+            self.savepoints.keep(def.id, &key, || touched.writes.get(&key).cloned());
+            touched.keep(key, buffered);
+        }
         self.size_bytes = size_bytes;
         Ok(changed)
     }
@@ -344,6 +369,28 @@ impl Interactive {
     pub fn write_where(&mut self, def: &Arc<TableDef>, predicate: Predicate, action: &Action) -> Result<u64> {
         let keys = self.keys_where(def, predicate, limits::TRANSACTION_BYTES)?;
         self.write(def, keys.ok_or_else(too_large)?, action)
+    }
+
+    /// Marks the state of its writes.
+    pub fn add_savepoint(&mut self) {
+        self.savepoints.push();
+    }
+
+    /// Forgets all savepoints but the first `count`.
+    pub fn release_savepoints(&mut self, count: usize) {
+        self.savepoints.release(count);
+    }
+
+    /// The same, and takes back the writes since the last of those. `dropped` are tables that were made since.
+    pub fn roll_back(&mut self, count: usize, dropped: impl IntoIterator<Item = TableId>) {
+        for ((table, key), earlier) in self.savepoints.unwind(count) {
+            let Some(touched) = self.tables.get_mut(&table) else { continue };
+            self.size_bytes -= touched.writes.remove(&key).map_or(0, |later| later.size_bytes(&key));
+            self.size_bytes += earlier.as_ref().map_or(0, |earlier| earlier.size_bytes(&key));
+            touched.writes.extend(earlier.map(|earlier| (key, earlier)));
+            touched.overlay = None;
+        }
+        dropped.into_iter().for_each(|table| drop(self.tables.remove(&table)));
     }
 
     /// Whether [`Self::into_one_shot`] is sure to take little time and no disk.

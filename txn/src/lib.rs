@@ -20,6 +20,7 @@ mod interactive;
 mod ltm;
 mod one_shot;
 mod pending;
+mod savepoints;
 mod unique;
 mod update;
 mod upkeep;

@@ -13,6 +13,7 @@ use es2_catalog::TableId;
 use es2_storage::{Committer, Gate, Preview, Record, Snapshot, Store, TableChange, Timestamp, Write};
 use es2_types::{Error, Result, err};
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use crate::authority::TimestampAuthority;
@@ -26,7 +27,7 @@ const GROUP_COMMITS: usize = 1024;
 const GATHERING: Duration = Duration::from_micros(100);
 
 /// A moment in the past.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum AsOf {
     /// The close of an epoch. A read of the current epoch waits until it closes.

@@ -113,7 +113,7 @@ fn describe_key(def: &TableDef, row: &Tuple) -> String {
 }
 
 pub(crate) fn already_there(def: &TableDef, row: &Tuple) -> Error {
-    def.locate(err!(Constraint, "a row with the key {} is already there", describe_key(def, row)))
+    def.locate(err!(Constraint as Unique, "a row with the key {} is already there", describe_key(def, row)))
 }
 
 impl Op {

@@ -1,9 +1,10 @@
 //! Converting a value or a piece of text to a column's type, without losing anything.
 
+use crate::cause::Cause;
 use crate::cell::Cell;
 use crate::number::{Number, fits, power_of_ten, rescale};
 use crate::time::{DAY_MICROS, DAYS, parse_date, parse_timestamp};
-use crate::{Decimal, Error, Result, Type, Value, err, excerpt};
+use crate::{Decimal, Error, Result, Type, Value, caused, err, excerpt};
 
 /// Converts `value` to `ty`. Text is read as that type, and NULL stays NULL.
 pub fn coerce(value: Value, ty: Type) -> Result<Value> {
@@ -62,7 +63,9 @@ pub fn mismatch(value: &Value, ty: Type) -> Error {
         Type::Timestamp => "a time such as 2024-05-31T14:30:00, to the microsecond and with no zone".into(),
         Type::TimestampTz => "a time such as 2024-05-31T14:30:00Z, to the microsecond".into(),
     };
-    err!(InvalidInput, "{} does not fit {ty}; expected {wanted}", shown(value))
+    let is_range = is_number(ty) && Number::parse(shown(value).as_bytes()).is_some();
+    let error = err!(InvalidInput, "{} does not fit {ty}; expected {wanted}", shown(value));
+    caused(error, if is_range { Cause::OutOfRange } else { Cause::BadValue })
 }
 
 /// A value for a message.

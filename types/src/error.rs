@@ -1,10 +1,14 @@
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
+use crate::cause::Cause;
+
 /// The result of anything in es2 that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What went wrong, in terms of what the caller should do next.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ErrorKind {
     /// The request is wrong and changed nothing. Correct it.
@@ -21,12 +25,15 @@ pub enum ErrorKind {
     OutcomeUnknown,
     /// A stored file is damaged or missing. Restore it from a copy.
     Corrupt,
+    /// A server refused the password, or the user lacks a grant. Nothing changed.
+    Denied,
 }
 
 /// An error: a kind for programs and a message for people.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Error {
     kind: ErrorKind,
+    cause: Cause,
     message: Box<str>,
     position: Option<(u32, u32)>,
 }
@@ -34,12 +41,17 @@ pub struct Error {
 impl Error {
     /// Makes an error of the given kind.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into().into(), position: None }
+        Self { kind, cause: Cause::Other, message: message.into().into(), position: None }
     }
 
     /// What the caller should do next.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// The code that a PostgreSQL client gets for it, such as `23505` for a duplicate key.
+    pub fn sqlstate(&self) -> &'static str {
+        self.cause.sqlstate(self.kind)
     }
 
     /// Puts the place where the error happened in front of its message.
@@ -77,9 +89,27 @@ impl From<arrow::error::ArrowError> for Error {
     }
 }
 
-/// Makes an [`Error`] from the name of a kind and a format string.
+/// Gives an error a cause.
+pub fn caused(error: Error, cause: Cause) -> Error {
+    Error { cause, ..error }
+}
+
+/// Why an error is of its kind.
+pub fn cause_of(error: &Error) -> Cause {
+    error.cause
+}
+
+/// What an error says, without its position.
+pub fn message_of(error: &Error) -> &str {
+    &error.message
+}
+
+/// Makes an [`Error`] from the name of a kind, perhaps `as` a cause, and a format string.
 #[macro_export]
 macro_rules! err {
+    ($kind:ident as $cause:ident, $($message:tt)+) => {
+        $crate::caused($crate::err!($kind, $($message)+), $crate::cause::Cause::$cause)
+    };
     ($kind:ident, $($message:tt)+) => {
         $crate::Error::new($crate::ErrorKind::$kind, format!($($message)+))
     };

@@ -1,7 +1,9 @@
+use serde::{Deserialize, Serialize};
+
 use crate::partitioning::owned;
 
 /// A record that some columns refer to another table. Nothing enforces it, and it does not follow that table's renames.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ForeignKey {
     name: String,
     columns: Vec<String>,

@@ -1,9 +1,11 @@
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::partitioning::owned;
 
 /// How an index is organized, and so which conditions it serves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum IndexKind {
     /// `=`, `IN` and `IS NULL` on all its columns.
@@ -39,7 +41,7 @@ impl std::str::FromStr for IndexKind {
 }
 
 /// A secondary index. It never changes an answer, and a read uses it only where that is estimated to be quicker.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Index {
     name: Option<String>,
     kind: IndexKind,

@@ -1,13 +1,14 @@
 //! Keys, and their encoding as bytes that sort as the values do. `docs/formats.md` gives the grammar.
 
 use arrow::array::ArrayRef;
+use serde::{Deserialize, Serialize};
 
 use crate::cell::{Cell, canonical};
 use crate::column::ColumnView;
 use crate::{Result, Type, Value, err, limits};
 
 /// The values of a row's key columns, in the key's order: `7`, `"ab"`, `(2013, "UA")` or a `Vec<Value>`.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Key(Vec<Value>);
 
 impl Key {

@@ -3,6 +3,7 @@
 //! `es2` re-exports the types named at this crate's root, so their methods are public API. What the engine
 //! alone needs is a free function or a type in one of the public modules.
 
+pub mod cause;
 pub mod cell;
 pub mod coerce;
 pub mod column;
@@ -29,7 +30,7 @@ mod value;
 
 pub use data_type::Type;
 pub use decimal::Decimal;
-pub use error::{Error, ErrorKind, Result, excerpt};
+pub use error::{Error, ErrorKind, Result, cause_of, caused, excerpt, message_of};
 pub use expr::{Expr, col, lit};
 pub use foreign_key::ForeignKey;
 pub use index::{Index, IndexKind};

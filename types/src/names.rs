@@ -1,6 +1,7 @@
 //! Finding tables and columns by name.
 
-use crate::{Error, Result, err, excerpt, limits};
+use crate::cause::Cause;
+use crate::{Error, Result, caused, err, excerpt, limits};
 
 /// Names that begin with this belong to the engine's hidden columns.
 pub const RESERVED_PREFIX: &str = "__es2";
@@ -30,7 +31,13 @@ pub fn unknown<'a>(what: &str, wanted: &str, names: impl Iterator<Item = &'a str
         Some((_, name)) => format!("the nearest name is {}", excerpt(name)),
         None => format!("there is no {what} yet"),
     };
-    err!(NotFound, "no {what} {}; {hint}", excerpt(wanted))
+    let cause = match what {
+        "table" | "view" => Cause::NoTable,
+        "column" => Cause::NoColumn,
+        "prepared statement" => Cause::NoStatement,
+        _ => Cause::Other,
+    };
+    caused(err!(NotFound, "no {what} {}; {hint}", excerpt(wanted)), cause)
 }
 
 /// Refuses a name that a new table or column cannot have.

@@ -1,10 +1,12 @@
+use serde::{Deserialize, Serialize};
+
 use crate::Key;
 
 /// How a table's rows are divided, by some of its key's columns. Naming no column stands for the whole key.
 ///
 /// It never changes an answer. A condition on those columns skips the other partitions, and a scan can be read one
 /// partition to a thread.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Partitioning {
     /// The table is one partition.

@@ -2,7 +2,8 @@
 
 use std::{fmt, sync::Arc};
 
-use serde::{Serialize, de::DeserializeOwned};
+use serde::de::{self, DeserializeOwned};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::row_de::{RowDeserializer, ValueDeserializer};
 use crate::{Result, Value, excerpt, names, row_ser};
@@ -85,6 +86,20 @@ impl<N: AsRef<str>, V: Into<Value>> FromIterator<(N, V)> for Row {
     fn from_iter<I: IntoIterator<Item = (N, V)>>(pairs: I) -> Self {
         let (names, values) = pairs.into_iter().map(|(name, value)| (Arc::from(name.as_ref()), value.into())).unzip();
         Self { names: Arc::new(names), values }
+    }
+}
+
+impl Serialize for Row {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (&self.names, &self.values).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Row {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (names, values) = <(Names, Vec<Value>)>::deserialize(deserializer)?;
+        let is_whole = names.len() == values.len();
+        is_whole.then_some(Self { names, values }).ok_or_else(|| de::Error::custom("a row needs a value for each name"))
     }
 }
 

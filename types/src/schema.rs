@@ -1,8 +1,10 @@
+use serde::{Deserialize, Serialize};
+
 use crate::partitioning::owned;
 use crate::{ForeignKey, Index, Partitioning, Type, Value};
 
 /// One column of a table.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
     name: String,
     ty: Type,
@@ -27,7 +29,8 @@ impl Column {
 }
 
 /// A table's columns, key, constraints and layout. It is checked when the table is created.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Schema {
     columns: Vec<Column>,
     key: Vec<String>,

@@ -1,5 +1,7 @@
 //! Naming rows by key or by condition with one argument.
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Expr, Key, Row};
 
 /// Names rows: a key, such as `7` or `(2013, "UA")`, or a condition, such as `col("status").eq("open")`.
@@ -11,6 +13,7 @@ pub trait Selector: Into<Target> {
 }
 
 /// The rows that a call is about. `es2` does not export it, which keeps [`Selector`] closed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Target {
     /// The one with this key.
     Key(Key),

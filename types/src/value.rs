@@ -1,5 +1,7 @@
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Decimal, time};
 
 /// One cell of a row.
@@ -8,7 +10,7 @@ use crate::{Decimal, time};
 /// `"2024-05-01"` for a date. A conversion that would drop digits is an error; only floats round.
 ///
 /// `Display` gives every digit of a number, ISO 8601 for dates and times, and hex for binary.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Value {
     /// No value.
@@ -30,7 +32,7 @@ pub enum Value {
     /// Text.
     Text(String),
     /// Bytes.
-    Binary(Vec<u8>),
+    Binary(#[serde(with = "serde_bytes")] Vec<u8>),
     /// Days since 1970-01-01.
     Date(i32),
     /// Microseconds since 1970-01-01T00:00:00, in no zone.

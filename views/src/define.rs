@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use es2_catalog::{JoinPath, TableDef, Tree, ViewDef};
+use es2_catalog::{JoinPath, Privilege, Rights, TableDef, Tree, ViewDef};
 use es2_storage::{Snapshot, Store};
 use es2_types::coerce::is_float;
 use es2_types::{Result, Schema, Type, err, limits};
@@ -21,6 +21,8 @@ pub struct Request<'a> {
     pub columns: &'a [String],
     /// How often it is refreshed; `None` at every commit.
     pub refresh: Option<Duration>,
+    /// Those of its maker. A view can slow and fail the writers of its tables, so reading those is not enough.
+    pub rights: &'a Rights,
 }
 
 pub(crate) struct Definition {
@@ -111,6 +113,7 @@ impl Request<'_> {
             ));
         }
         let select = Select::read(self.query, snapshot)?;
+        select.tables.iter().try_for_each(|def| self.rights.check(def, Privilege::Admin))?;
         if self.columns.len() > select.items.len() {
             return Err(err!(
                 InvalidInput,
@@ -163,7 +166,8 @@ impl Request<'_> {
         }
         // Unless the select list has all its groups, it has no key that users could give.
         schema = schema.key(view.key.iter().map(|&at| names.get(at)).collect::<Option<Vec<_>>>().unwrap_or_default());
-        let view = Arc::new(TableDef::of_view(self.name, &schema, view, store.surroundings())?);
-        Ok(Definition { view, workings, backlog, tables: select.tables })
+        let mut view = TableDef::of_view(self.name, &schema, view, store.surroundings())?;
+        view.owner = self.rights.user();
+        Ok(Definition { view: Arc::new(view), workings, backlog, tables: select.tables })
     }
 }

@@ -15,6 +15,7 @@ use es2_types::expr::Predicate;
 use es2_types::{Error, ErrorKind, Index, IndexKind, Result, col};
 use foldhash::{HashMap, HashSet};
 use parking_lot::{Condvar, Mutex};
+use serde::{Deserialize, Serialize};
 
 use crate::backlog::{self, Backlog, Recorder};
 use crate::change_table::{ChangeTable, GoOn};
@@ -31,7 +32,7 @@ const OPEN_ROUNDS: usize = 3;
 const WRITE_OVERHEAD_BYTES: usize = 512;
 
 /// What makes a table a view.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ViewInfo {
     /// Its query, under the names that its tables and columns have now.

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 /// How a read was done, and how else it could have been.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Explanation {
     /// The paths that were weighed, of which one was chosen.
@@ -17,7 +19,7 @@ pub struct Explanation {
 }
 
 /// One way to do a read.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Candidate {
     /// What it does, in words for people, which may change.

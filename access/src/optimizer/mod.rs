@@ -25,9 +25,10 @@ pub use explanation::{Candidate, Explanation};
 use meter::Meter;
 pub(crate) use ordered::Order;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 /// How a read finds its rows. The rows are the same whichever it is.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum AccessPath {
     /// As the optimizer finds cheapest.

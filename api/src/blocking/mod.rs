@@ -41,7 +41,7 @@ impl Db {
 
     /// See [`Db::open_with`](crate::Db::open_with).
     pub fn open_with(location: impl AsRef<Path>, options: Options) -> Result<Self> {
-        crate::Db::open_location(location.as_ref(), &options, Runner::Inline).map(Self)
+        block_on(crate::Db::open_for(location.as_ref().into(), options, Runner::Inline)).map(Self)
     }
 
     /// See [`Db::restore`](crate::Db::restore).

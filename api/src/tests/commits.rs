@@ -25,12 +25,12 @@ fn commit_of(txn: Transaction) -> OneShot {
 }
 
 fn one_shot(db: &Db, batch: Batch) -> OneShot {
-    es2_access::BoundBatch::bind(&batch, &store(db).snapshot().unwrap()).unwrap().1
+    es2_access::BoundBatch::bind(&batch, &store(db).snapshot().unwrap(), &Default::default()).unwrap().1
 }
 
 /// Runs the commits as one group, and gives the kind of each one's error.
 fn in_one_group(db: &Db, commits: Vec<OneShot>, before: impl FnOnce()) -> Vec<Result<(), ErrorKind>> {
-    let ltm = &db.0.database().ltm;
+    let ltm = &db.0.database().unwrap().ltm;
     let tickets: Vec<_> = store(db).between_commits(|| {
         before();
         commits.into_iter().map(|commit| ltm.submit(commit, Leader::Thread).unwrap()).collect()
@@ -69,7 +69,7 @@ fn reads_still_count_when_there_are_too_many_to_list() {
 #[test]
 fn a_commit_that_would_scan_again_in_the_ltm_is_restarted() {
     let db = Rig::new().with_table();
-    let (database, commit) = (db.0.database(), commit_of(finding_none(&db)));
+    let (database, commit) = (db.0.database().unwrap(), commit_of(finding_none(&db)));
     put_all(&db, [(1, 1)]).and_then(|()| store(&db).checkpoint()).unwrap();
     let vote = block_on(database.ltm.submit(commit, Leader::Caller).unwrap().vote());
     let Ok(Vote::Restart(commit)) = vote else { panic!("it was not restarted") };

@@ -116,7 +116,7 @@ impl<'a> Client<'a> {
 
     fn commit(&mut self, txn: Transaction, record: Record) {
         let outcome = if self.level == Level::Unvalidated {
-            self.db.0.database().commit(state_of(txn).into_unvalidated_one_shot().unwrap()).map(drop)
+            self.db.0.database().unwrap().commit(state_of(txn).into_unvalidated_one_shot().unwrap()).map(drop)
         } else {
             txn.commit()
         };

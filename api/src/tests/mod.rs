@@ -49,7 +49,7 @@ fn wait_until(is_done: impl Fn() -> bool) {
 }
 
 fn store(db: &Db) -> &Store {
-    &db.0.database().store
+    &db.0.database().unwrap().store
 }
 
 /// Takes a transaction out of its handle, to commit it by hand.

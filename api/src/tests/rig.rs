@@ -11,7 +11,7 @@ use es2_storage::{Clock, Config, Environment, Location, ManualClock, Mode, Shari
 
 use super::pair_schema;
 use crate::blocking::Db;
-use crate::db::Shared;
+use crate::db::{self, Shared};
 use crate::runner::Runner;
 use crate::{AsOf, Result};
 
@@ -31,7 +31,7 @@ pub fn tiny_config() -> Config {
 pub fn open_in(env: Environment, config: Config, mode: Mode) -> Result<Db> {
     let database = Database::open(env, config, mode)?;
     let importer = Importer::new(&database, std::env::temp_dir());
-    Ok(Db(crate::Db { shared: Shared::new(database, importer, "test".into()), runner: Runner::Inline }))
+    Ok(Db(crate::Db { place: db::Place::Here(Shared::new(database, importer, "test".into())), runner: Runner::Inline }))
 }
 
 /// Where the tables' files are.

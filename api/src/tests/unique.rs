@@ -91,9 +91,11 @@ fn of_commits_that_share_a_sync_only_the_first_gets_a_value() {
     let db = Rig::new().open();
     db.create_table("t", pair_schema().index(unique(IndexKind::Hash))).unwrap();
     put_all(&db, [(1, 10)]).unwrap();
-    let (database, snapshot) = (db.0.database(), store(&db).snapshot().unwrap());
+    let (database, snapshot) = (db.0.database().unwrap(), store(&db).snapshot().unwrap());
     let submit = |(key, value)| {
-        let (_, commit) = es2_access::BoundBatch::bind(&Batch::new().put("t", pair(key, value)), &snapshot).unwrap();
+        let (_, commit) =
+            es2_access::BoundBatch::bind(&Batch::new().put("t", pair(key, value)), &snapshot, &Default::default())
+                .unwrap();
         database.ltm.submit(commit, es2_txn::Leader::Thread).unwrap()
     };
     // The third frees a value that the fourth takes.

@@ -10,6 +10,10 @@ use es2::{
 
 use crate::{Scratch, line, refusal};
 
+#[cfg(feature = "sql")]
+const USERS: &str = "CREATE USER ann PASSWORD 'a'; CREATE USER bo PASSWORD 'b'; GRANT WRITE ON t TO bo; \
+                     ALTER TABLE wide OWNER TO bo";
+
 /// Leaves a file of every kind, every type, and commits that are only in the log. `ES2_NEW_FORMAT=folder cargo test`
 /// keeps the result, for the release of a new format version.
 fn stock(folder: &Path) {
@@ -26,6 +30,8 @@ fn stock(folder: &Path) {
     db.import(Import::reader("rows", std::io::Cursor::new(csv)).table("t")).unwrap();
     stock_laid_out(&db);
     stock_views(&db);
+    #[cfg(feature = "sql")]
+    db.session().script(USERS).unwrap();
     db.update("t", 2, [("c", 20)]).unwrap();
     let epoch = db.describe().unwrap().epoch;
     db.scan("t").as_of(AsOf::Epoch(epoch)).count().unwrap();
@@ -106,7 +112,7 @@ fn copy(from: &Path, to: &Path) {
 fn verify(stocked: &Path, version: u32) {
     let folder = tempfile::tempdir().unwrap();
     copy(stocked, &folder.path().join("db"));
-    let scratch = Scratch { db: Db::open(folder.path().join("db")).unwrap(), folder };
+    let scratch = Scratch { db: Db::open(folder.path().join("db")).unwrap(), server: None, folder };
     let db = &scratch.db;
     let rest = "4|0.1|-0.0|1.25|-12345678901234567890.5|é|00ff|2024-02-29|1969-12-31T23:59:59.500000|2024-01-01T00:00:00+00:00";
     for _ in ["as it was stored", "compacted"] {
@@ -119,6 +125,11 @@ fn verify(stocked: &Path, version: u32) {
         db.compact().unwrap();
     }
     (version >= 3).then(|| verify_views(&scratch));
+    #[cfg(feature = "sql")]
+    if version >= 3 {
+        let shown = |it| db.sql(it, &[]).unwrap().rows().unwrap().iter().map(line).collect::<Vec<_>>().join(" ");
+        assert_eq!(["SHOW USERS", "SHOW GRANTS"].map(shown), ["ann|true bo|false", "t|bo|WRITE wide|bo|OWNER"]);
+    }
     refusal(db.put("t", Row::new().with("c", 100)), &["c < 100"]);
     let key = db.insert("t", Row::new()).unwrap();
     assert!(key != Key::from(4) && db.get("t", key, ["i"]) == Ok(Some(Row::new().with("i", "preset"))));

@@ -17,22 +17,39 @@ mod views;
 
 use es2::blocking::Db;
 use es2::{ALL, Error, Result, Row};
+use es2_server::{Config, Limits, Server};
 
-/// A database in a folder that goes when this does.
+/// A database in a folder that goes when this does. With `ES2_TEST_SERVED` set, it is used through a server.
 struct Scratch {
     db: Db,
+    server: Option<Server>,
     folder: tempfile::TempDir,
+}
+
+fn is_served() -> bool {
+    std::env::var_os("ES2_TEST_SERVED").is_some()
+}
+
+fn open(folder: &std::path::Path) -> (Db, Option<Server>) {
+    if !is_served() {
+        return (Db::open(folder).unwrap(), None);
+    }
+    let limits = Limits { message_size: 1 << 30, ..Limits::default() };
+    let server = Server::start(folder, Config { listen: "127.0.0.1:0".into(), limits, ..Config::default() }).unwrap();
+    (Db::open(format!("es2://{}", server.grpc)).unwrap(), Some(server))
 }
 
 impl Scratch {
     fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        Self { db: Db::open(folder.path().join("db")).unwrap(), folder }
+        let (db, server) = open(&folder.path().join("db"));
+        Self { db, server, folder }
     }
 
     fn reopen(&mut self) {
         self.db.clone().close().unwrap();
-        self.db = Db::open(self.folder.path().join("db")).unwrap();
+        self.server.take().map(Server::stop).transpose().unwrap();
+        (self.db, self.server) = open(&self.folder.path().join("db"));
     }
 
     /// Each row as its values between bars, sorted.

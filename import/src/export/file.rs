@@ -18,7 +18,7 @@ use super::target::{Pending, unwritable};
 use super::{Selection, text};
 use crate::FileFormat;
 use crate::source::{format_by_name, has_extension, shown};
-use crate::template::{METADATA_KEY, sidecar_of};
+use crate::template::{Exported, METADATA_KEY, sidecar_of};
 
 const ROW_GROUP_ROWS: usize = 1 << 20;
 
@@ -44,8 +44,8 @@ fn choose_format(selection: &Selection<'_>, named: Option<FileFormat>) -> Result
     }
 }
 
-fn definition(selection: &Selection<'_>) -> Result<String> {
-    serde_json::to_string(&selection.definition)
+pub(super) fn json(definition: &Exported) -> Result<String> {
+    serde_json::to_string(definition)
         .map_err(|error| err!(InvalidInput, "cannot write the table's definition: {error}"))
 }
 
@@ -84,7 +84,7 @@ pub(super) fn write_file(selection: &Selection<'_>, path: &Path, notices: &mut V
     };
     if matches!(format, FileFormat::Csv | FileFormat::Json) && file.is_file() {
         let (beside, mut sidecar) = (sidecar_of(path), Pending::create(&sidecar_of(path))?);
-        writeln!(sidecar, "{}", definition(selection)?).map_err(|error| unwritable(&beside, error))?;
+        writeln!(sidecar, "{}", json(&selection.definition)?).map_err(|error| unwritable(&beside, error))?;
         sidecar.finish()?;
         notices.push(format!("the types and the key are in {}; an import finds them there", shown(&beside)));
     }
@@ -96,7 +96,7 @@ fn write(selection: &Selection<'_>, style: &Style<'_>, out: Out<'_>) -> Result<u
         (&selection.definition.table, selection.definition.guarded, BufWriter::with_capacity(1 << 16, out));
     let fields =
         def.schema.columns().iter().map(|it| Field::new(it.name(), arrow_type(it.data_type()), it.is_nullable()));
-    let metadata = HashMap::from([(METADATA_KEY.to_owned(), definition(selection)?)]);
+    let metadata = HashMap::from([(METADATA_KEY.to_owned(), json(&selection.definition)?)]);
     let schema = Arc::new(Schema::new_with_metadata(fields.collect::<Vec<_>>(), metadata));
     macro_rules! checked {
         ($outcome:expr) => {
@@ -111,7 +111,7 @@ fn write(selection: &Selection<'_>, style: &Style<'_>, out: Out<'_>) -> Result<u
                 .set_compression(Compression::SNAPPY)
                 .set_max_row_group_row_count(Some(ROW_GROUP_ROWS));
             let mut writer = checked!(ArrowWriter::try_new(&mut out, schema.clone(), Some(properties.build())))?;
-            let most_bytes = (selection.db.store.config().work_bytes / 2).min(128 << 20);
+            let most_bytes = (selection.work_bytes / 2).min(128 << 20);
             let rows = selection.read(|batch| {
                 checked!(writer.write(&own(batch)?))?;
                 if writer.memory_size() > most_bytes { checked!(writer.flush()) } else { Ok(()) }

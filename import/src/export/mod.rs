@@ -11,11 +11,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use arrow::array::RecordBatch;
-use es2_access::{BoundScan, Database, ScanRequest};
-use es2_catalog::TableDef;
-use es2_storage::Snapshot;
+use es2_access::{BoundScan, Database, Projection, ScanRequest};
+use es2_catalog::{TableDef, TableId};
+use es2_storage::{Snapshot, TableState};
 use es2_types::expr::exact_column;
 use es2_types::{Expr, Result, err};
+use serde::{Deserialize, Serialize};
 
 use crate::progress::go_on;
 use crate::template::{Exported, Shaped, Template, detached};
@@ -60,25 +61,34 @@ pub struct ExportReport {
     pub notices: Vec<String>,
 }
 
+/// Opens a scan of the rows to export, each time on the same snapshot.
+pub type Reader<'a> = &'a dyn Fn(ScanRequest) -> Result<Box<dyn Iterator<Item = Result<RecordBatch>>>>;
+
+/// What is known of an export before any row is read.
+#[derive(Serialize, Deserialize)]
+pub struct Outline {
+    table: TableId,
+    /// In the form that is written beside the rows.
+    definition: String,
+    notices: Vec<String>,
+}
+
 /// The rows to export, which can be read more than once.
 struct Selection<'a> {
-    db: &'a Database,
-    snapshot: Snapshot,
+    reader: Reader<'a>,
     scan: ScanRequest,
     request: &'a ExportRequest,
     definition: Exported,
+    work_bytes: usize,
 }
 
 impl Selection<'_> {
     /// Gives each batch to `visit`, and counts the rows.
     fn read(&self, mut visit: impl FnMut(&RecordBatch) -> Result<()>) -> Result<u64> {
-        let (scan, mut count) = (BoundScan::bind(&self.scan, &self.snapshot)?.open(self.db, &self.snapshot)?, 0);
-        while let Some(rows) = scan.next_rows()? {
+        (self.reader)(self.scan.clone())?.try_fold(0, |count, batch| {
             go_on(&self.request.cancelled).map_err(|error| error.context("the export"))?;
-            count += rows.0 as u64;
-            visit(&scan.to_batch(rows)?)?;
-        }
-        Ok(count)
+            batch.and_then(|batch| visit(&batch).map(|()| count + batch.num_rows() as u64))
+        })
     }
 }
 
@@ -92,17 +102,25 @@ fn has_null_group(db: &Database, snapshot: &Snapshot, def: &TableDef) -> Result<
 
 /// Exports a table from one snapshot.
 pub fn export(db: &Database, table: &str, destination: Destination, request: &ExportRequest) -> Result<ExportReport> {
-    let (snapshot, mut notices) = (db.store.snapshot()?, Vec::new());
-    let state = snapshot.table_named(table)?.clone();
-    let (columns, filter) = (request.columns.clone(), request.filter.clone());
-    let scan = ScanRequest { id: Some(state.def.id), columns, filter, ..ScanRequest::default() };
+    let snapshot = db.store.snapshot()?;
+    let outline = outline(db, &snapshot, snapshot.table_named(table)?, &request.columns)?;
+    let reader: Reader<'_> = &|request| {
+        let scan = BoundScan::bind(&request, &snapshot)?.open(db, &snapshot)?;
+        Ok(Box::new(std::iter::from_fn(move || scan.next_batch().transpose())))
+    };
+    write(outline, reader, destination, request, db.store.config().work_bytes)
+}
+
+/// The outline of an export of some columns, or of all.
+pub fn outline(db: &Database, snapshot: &Snapshot, state: &TableState, columns: &[String]) -> Result<Outline> {
+    let mut notices = Vec::new();
     let shaped = |&column: &usize| {
         let name = &*state.def.names[column];
         Shaped { former: name, name, ty: state.def.types[column], has_nulls: false }
     };
-    let shaped: Vec<_> = BoundScan::bind(&scan, &snapshot)?.spec().columns.iter().map(shaped).collect();
+    let shaped: Vec<_> = Projection::new(&state.def, columns)?.columns().iter().map(shaped).collect();
     let schema = Template { schema: state.def.schema.clone(), last_key: 0 }.reshape(&shaped, &[], &mut Vec::new());
-    let schema = if has_null_group(db, &snapshot, &state.def)? {
+    let schema = if has_null_group(db, snapshot, &state.def)? {
         notices.push("a group of the view is NULL, so the copy has no key".into());
         schema.key([""; 0])
     } else {
@@ -110,8 +128,25 @@ pub fn export(db: &Database, table: &str, destination: Destination, request: &Ex
     };
     let last_key = if schema.is_auto_increment() { state.greatest_key() } else { 0 };
     let table = detached(&state.def.name, &schema)?;
-    let definition = Exported { version: Exported::VERSION, table, last_key, guarded: request.is_for_spreadsheet };
-    let selection = Selection { db, snapshot, scan, request, definition };
+    let definition = file::json(&Exported { version: Exported::VERSION, table, last_key, guarded: false })?;
+    Ok(Outline { table: state.def.id, definition, notices })
+}
+
+/// Writes the rows that `reader` gives, and holds no more than about `work_bytes` of them.
+pub fn write(
+    Outline { table, definition, mut notices }: Outline,
+    reader: Reader<'_>,
+    destination: Destination,
+    request: &ExportRequest,
+    work_bytes: usize,
+) -> Result<ExportReport> {
+    let (columns, filter) = (request.columns.clone(), request.filter.clone());
+    let scan = ScanRequest { id: Some(table), columns, filter, ..ScanRequest::default() };
+    // A wrong condition is told before the destination is touched.
+    drop(reader(ScanRequest { limit: Some(0), ..scan.clone() })?);
+    let definition = Exported::parse(definition.as_bytes(), "the table's definition")?;
+    let definition = Exported { guarded: request.is_for_spreadsheet, ..definition };
+    let selection = Selection { reader, scan, request, definition, work_bytes };
     let rows = match destination {
         Destination::Mysql(_) if request.is_for_spreadsheet || request.format.is_some() => {
             return Err(err!(InvalidInput, "a format is for a file, and not for MySQL"));

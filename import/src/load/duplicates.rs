@@ -61,9 +61,11 @@ impl Duplicates {
                 let value =
                     def.describe(columns_of(def, index).iter().map(|&column| (column, &columns[column])), row)?;
                 let error = match (cause, index.map(|index| excerpt(&def.indexes[index].name))) {
-                    (Cause::Exists, _) => err!(Constraint, "the table already has the key {value}"),
-                    (_, None) => err!(Constraint, "duplicate key {value}, which an earlier row has"),
-                    (_, Some(name)) => err!(Constraint, "an earlier row has {value}, and the index {name} is unique"),
+                    (Cause::Exists, _) => err!(Constraint as Unique, "the table already has the key {value}"),
+                    (_, None) => err!(Constraint as Unique, "duplicate key {value}, which an earlier row has"),
+                    (_, Some(name)) => {
+                        err!(Constraint as Unique, "an earlier row has {value}, and the index {name} is unique")
+                    }
                 };
                 found.push((row, error));
             }
@@ -168,7 +170,7 @@ impl Load<'_> {
                     "{place}: duplicate key {key}, which is also on {earlier}; remove one row, or choose another --key"
                 )
             }
-            _ => plan.def.locate(err!(Constraint, "the input has a duplicate key")),
+            _ => plan.def.locate(err!(Constraint as Unique, "the input has a duplicate key")),
         }
     }
 }

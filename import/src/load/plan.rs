@@ -63,7 +63,7 @@ impl Layout<'_> {
         let schema = self.template.reshape(&shaped.collect::<Vec<_>>(), &self.key(), notices);
         let schema =
             partitioning.iter().cloned().fold(groups.iter().fold(schema, Schema::column_groups), Schema::partition_by);
-        store.define(&self.table, &indexes.iter().cloned().fold(schema, Schema::index))
+        store.define_as(&self.request.rights, &self.table, &indexes.iter().cloned().fold(schema, Schema::index))
     }
 
     pub(super) fn plan(&self, store: &Store, choices: &[Choice]) -> Result<Plan> {

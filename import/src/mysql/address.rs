@@ -7,6 +7,9 @@ use std::time::Duration;
 use es2_types::{Error, Result, err, excerpt};
 use mysql::prelude::Queryable;
 use mysql::{ClientIdentity, Conn, DriverError, OptsBuilder, SslOpts};
+use percent_encoding::NON_ALPHANUMERIC;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 use crate::source::{shown, unreadable};
 
@@ -42,7 +45,7 @@ fn parts(url: &str) -> [&str; 3] {
 
 /// The passwords in what may be a URL, even a mistyped one, as they are written there.
 pub fn passwords(text: &str) -> impl Iterator<Item = &str> {
-    let rest = ["mysql:", "mariadb:"].iter().find_map(|scheme| Some(text.split_once(scheme)?.1));
+    let rest = ["mysql:", "mariadb:", "es2:/"].iter().find_map(|scheme| Some(text.split_once(scheme)?.1));
     let [account, _, settings] = parts(rest.unwrap_or_default());
     let named = settings.split('&').filter_map(|pair| pair.strip_prefix("password="));
     account
@@ -89,8 +92,17 @@ fn read_options(text: &str) -> HashMap<String, String> {
     settings
 }
 
-impl Address {
-    pub fn parse(url: &str) -> Result<Self> {
+/// The server and database that a URL names, and its settings with those of the environment and the option file.
+struct Resolved<'a> {
+    place: &'a str,
+    host: &'a str,
+    port: u16,
+    database: String,
+    settings: HashMap<String, String>,
+}
+
+impl<'a> Resolved<'a> {
+    fn of(url: &'a str) -> Result<Self> {
         // A URL that cannot be read is not shown, since any part of it may be the password.
         let invalid =
             |cause: &str| err!(InvalidInput, "{cause}; write the URL as mysql://user[:password]@host[:port]/database");
@@ -119,6 +131,9 @@ impl Address {
             account.split_once(':').map_or((account, None), |(user, password)| (user, Some(password)));
         settings.extend(Some(user).filter(|user| !user.is_empty()).map(|user| ("user".into(), decoded(user))));
         settings.extend(password.map(|password| ("password".into(), decoded(password))));
+        if settings.get("defaults-file").is_some_and(String::is_empty) {
+            return Ok(Self { place, host, port, database, settings });
+        }
         if let Ok(password) = std::env::var("MYSQL_PWD") {
             settings.entry("password".into()).or_insert(password);
         }
@@ -132,13 +147,61 @@ impl Address {
                 settings.entry(name).or_insert(value);
             }
         }
+        if let Ok(user) = std::env::var("USER") {
+            settings.entry("user".into()).or_insert(user);
+        }
+        Ok(Self { place, host, port, database, settings })
+    }
+}
 
+/// How to sign in to MySQL, with nothing left to read from a file or from the environment.
+#[derive(Serialize, Deserialize)]
+pub struct Login {
+    place: String,
+    /// In the order of [`TOLD`], and the contents of those of [`FILES`].
+    told: [Option<String>; 3],
+    files: [Option<ByteBuf>; 3],
+}
+
+const TOLD: [&str; 3] = ["user", "password", "ssl-mode"];
+const FILES: [&str; 3] = ["ssl-ca", "ssl-cert", "ssl-key"];
+
+impl Login {
+    pub(crate) fn resolve(url: &str) -> Result<Self> {
+        let Resolved { place, settings, .. } = Resolved::of(url)?;
+        if settings.contains_key("socket") {
+            return Err(err!(InvalidInput, "an es2 server reaches MySQL by its host and port, and not by a socket"));
+        }
+        let read = |path: &String| std::fs::read(path).map_err(|error| unreadable(&shown(path.as_ref()), &error));
+        let [a, b, c] = FILES.map(|name| settings.get(name).map(|path| read(path).map(ByteBuf::from)).transpose());
+        Ok(Self { place: place.into(), told: TOLD.map(|name| settings.get(name).cloned()), files: [a?, b?, c?] })
+    }
+
+    /// Its URL. `keep` puts some bytes into a file, and gives its path.
+    pub fn url(&self, mut keep: impl FnMut(&[u8]) -> Result<PathBuf>) -> Result<String> {
+        let encoded = |text: &str| percent_encoding::utf8_percent_encode(text, NON_ALPHANUMERIC).to_string();
+        // Either would let the place pass for settings.
+        let mut url = format!("mysql://{}?defaults-file=", self.place.replace('?', "%3F").replace('@', "%40"));
+        for (name, value) in TOLD.iter().zip(&self.told) {
+            url.extend(value.as_ref().map(|value| format!("&{name}={}", encoded(value))));
+        }
+        for (name, bytes) in FILES.iter().zip(&self.files) {
+            let path = bytes.as_ref().map(|bytes| keep(bytes)).transpose()?;
+            url.extend(path.map(|path| format!("&{name}={}", encoded(&path.to_string_lossy()))));
+        }
+        Ok(url)
+    }
+}
+
+impl Address {
+    pub fn parse(url: &str) -> Result<Self> {
+        let Resolved { host, port, database, settings, .. } = Resolved::of(url)?;
         let options = OptsBuilder::new()
             .ip_or_hostname(Some(host))
             .tcp_port(port)
             .socket(settings.get("socket"))
             .prefer_socket(false)
-            .user(settings.get("user").cloned().or_else(|| std::env::var("USER").ok()))
+            .user(settings.get("user"))
             .pass(settings.get("password").filter(|password| !password.is_empty()))
             .db_name(Some(&database))
             .max_allowed_packet(Some(PACKET_BYTES))

@@ -5,6 +5,7 @@
 //! spills the next time that it grows.
 
 use std::fmt;
+use std::sync::Arc;
 
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
@@ -93,5 +94,59 @@ impl MemoryPool for Memory {
 
     fn memory_limit(&self) -> MemoryLimit {
         MemoryLimit::Finite(self.size_bytes)
+    }
+}
+
+/// The memory of one query, which also counts toward that of all.
+#[derive(Debug)]
+pub(crate) struct Share {
+    pub own: Memory,
+    pub all: Arc<dyn MemoryPool>,
+}
+
+impl Share {
+    fn both(&self) -> [&dyn MemoryPool; 2] {
+        [&self.own, &*self.all]
+    }
+}
+
+impl fmt::Display for Share {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.own.fmt(f)
+    }
+}
+
+impl MemoryPool for Share {
+    fn name(&self) -> &str {
+        self.own.name()
+    }
+
+    fn register(&self, consumer: &MemoryConsumer) {
+        self.both().iter().for_each(|pool| pool.register(consumer));
+    }
+
+    fn unregister(&self, consumer: &MemoryConsumer) {
+        self.both().iter().for_each(|pool| pool.unregister(consumer));
+    }
+
+    fn grow(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.both().iter().for_each(|pool| pool.grow(reservation, bytes));
+    }
+
+    fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.both().iter().for_each(|pool| pool.shrink(reservation, bytes));
+    }
+
+    fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
+        self.own.try_grow(reservation, bytes)?;
+        self.all.try_grow(reservation, bytes).inspect_err(|_| self.own.shrink(reservation, bytes))
+    }
+
+    fn reserved(&self) -> usize {
+        self.own.reserved()
+    }
+
+    fn memory_limit(&self) -> MemoryLimit {
+        self.own.memory_limit()
     }
 }

@@ -9,7 +9,7 @@ mod spill;
 
 pub(crate) use join_keys::{filter_by_joins, has_hash_join};
 pub(crate) use long_sorts::let_long_sorts_spill;
-pub(crate) use memory::Memory;
+pub(crate) use memory::{Memory, Share};
 pub(crate) use runs::AggregateRuns;
 pub(crate) use scan::{Reader, Reading, ScanExec, Shortcut, open_scans};
 pub(crate) use spill::SpillFiles;

@@ -14,12 +14,14 @@ use Type::{Boolean, Integer, Text};
 
 pub(super) const SCHEMA: &str = "information_schema";
 
-type Rows = Vec<Vec<Value>>;
+pub(super) type Rows = Vec<Vec<Value>>;
 
 pub(super) struct View {
-    name: &'static str,
+    pub name: &'static str,
     pub columns: &'static [(&'static str, Type)],
-    rows: fn(&Snapshot) -> Rows,
+    pub rows: fn(&Snapshot) -> Rows,
+    /// The values of its last columns, which `rows` leaves out.
+    pub constants: Vec<Value>,
 }
 
 /// The columns of a view with a row for each part of each table, which begin with that table.
@@ -30,8 +32,14 @@ macro_rules! of_tables {
 }
 
 static VIEWS: [View; 7] = [
-    View { name: "schemata", columns: &[("catalog_name", Text), ("schema_name", Text)], rows: schemata },
     View {
+        constants: Vec::new(),
+        name: "schemata",
+        columns: &[("catalog_name", Text), ("schema_name", Text)],
+        rows: schemata,
+    },
+    View {
+        constants: Vec::new(),
         name: "tables",
         columns: of_tables![("table_type", Text)],
         rows: |it| {
@@ -39,6 +47,7 @@ static VIEWS: [View; 7] = [
         },
     },
     View {
+        constants: Vec::new(),
         name: "columns",
         columns: of_tables![
             ("column_name", Text),
@@ -54,6 +63,7 @@ static VIEWS: [View; 7] = [
         rows: |it| each(it, columns),
     },
     View {
+        constants: Vec::new(),
         name: "table_constraints",
         columns: of_tables![
             ("constraint_catalog", Text),
@@ -65,6 +75,7 @@ static VIEWS: [View; 7] = [
         rows: |it| each(it, table_constraints),
     },
     View {
+        constants: Vec::new(),
         name: "key_column_usage",
         columns: of_tables![
             ("constraint_catalog", Text),
@@ -78,6 +89,7 @@ static VIEWS: [View; 7] = [
         rows: |it| each(it, key_column_usage),
     },
     View {
+        constants: Vec::new(),
         name: "check_constraints",
         columns: of_tables![
             ("constraint_catalog", Text),
@@ -88,6 +100,7 @@ static VIEWS: [View; 7] = [
         rows: |it| each(it, |def| checks(def).map(|(name, check)| constraint(&name, [check.into()])).collect()),
     },
     View {
+        constants: Vec::new(),
         name: "indexes",
         columns: of_tables![
             ("index_name", Text),
@@ -100,13 +113,18 @@ static VIEWS: [View; 7] = [
     },
 ];
 
-pub(super) fn view(name: &str) -> Result<&'static View> {
+pub(super) fn view(schema: &str, name: &str) -> Result<&'static View> {
+    if schema == super::postgres::SCHEMA {
+        return super::postgres::table(name);
+    }
     VIEWS.iter().find(|view| view.name == name).ok_or_else(|| unknown("view", name, VIEWS.iter().map(|view| view.name)))
 }
 
 impl View {
     pub fn read(&self, snapshot: &Snapshot) -> Result<RecordBatch> {
-        batch_of(schema_of(self.columns.iter().copied()), (self.rows)(snapshot).iter().map(|row| &row[..]))
+        let mut rows = (self.rows)(snapshot);
+        rows.iter_mut().for_each(|row| row.extend_from_slice(&self.constants));
+        batch_of(schema_of(self.columns.iter().copied()), rows.iter().map(|row| &row[..]))
     }
 }
 
@@ -124,7 +142,7 @@ fn yes(is_so: bool) -> Value {
     if is_so { "YES" } else { "NO" }.into()
 }
 
-fn default_of(def: &TableDef, name: &str) -> Value {
+pub(super) fn default_of(def: &TableDef, name: &str) -> Value {
     let constant = def.schema.defaults().find(|(column, _)| *column == name).map(|(_, value)| match value {
         Value::Binary(_) => format!("X'{value}'"),
         Value::Text(_) | Value::Date(_) | Value::Timestamp(_) | Value::TimestampTz(_) => {

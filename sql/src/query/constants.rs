@@ -1,5 +1,7 @@
 //! Expressions that read no row, such as those after VALUES.
 
+use std::time::UNIX_EPOCH;
+
 use es2_types::{Result, Value};
 use sqlparser::ast::{self, SelectItem, SetExpr};
 
@@ -14,13 +16,29 @@ const QUERY_COLUMNS: usize = 64;
 /// Each keeps its own type, which a VALUES list in DataFusion would make the same for a whole column.
 pub(crate) struct Constants {
     /// `None` for those that the queries compute, in order.
-    operands: Vec<Option<Operand>>,
+    operands: Vec<Option<Known>>,
     queries: Vec<Query>,
+}
+
+enum Known {
+    Operand(Operand),
+    Now,
+}
+
+impl Known {
+    fn of(tree: &ast::Expr) -> Option<Self> {
+        let is_now = || ["now()", "current_timestamp"].iter().any(|it| tree.to_string().eq_ignore_ascii_case(it));
+        if matches!(tree, ast::Expr::Function(_)) && is_now() {
+            Some(Self::Now)
+        } else {
+            Operand::of(tree).map(Self::Operand)
+        }
+    }
 }
 
 impl Constants {
     pub fn new(trees: Vec<&ast::Expr>, with: Option<&ast::With>) -> Result<Self> {
-        let operands: Vec<_> = trees.iter().map(|tree| Operand::of(tree)).collect();
+        let operands: Vec<_> = trees.iter().map(|tree| Known::of(tree)).collect();
         let computed: Vec<_> =
             trees.iter().zip(&operands).filter(|(_, operand)| operand.is_none()).map(|it| *it.0).collect();
         let query = |trees: &[&ast::Expr]| {
@@ -42,8 +60,12 @@ impl Constants {
             }
         }
         let mut computed = computed.into_iter();
-        let value = |operand: &Option<Operand>| {
-            operand.as_ref().map(|it| it.value(run.parameters).clone()).or_else(|| computed.next())
+        let value = |operand: &Option<Known>| match operand {
+            Some(Known::Operand(it)) => Some(it.value(run.parameters).clone()),
+            Some(Known::Now) => {
+                Some(Value::TimestampTz(run.started.duration_since(UNIX_EPOCH).ok()?.as_micros() as i64))
+            }
+            None => computed.next(),
         };
         self.operands.iter().map(value).collect::<Option<_>>().ok_or_else(crate::errors::fault)
     }

@@ -12,7 +12,7 @@ use crate::errors::{refuse, unsupported};
 use crate::names::{self, spelled};
 
 /// The name that PostgreSQL gives an expression's column, if it gives one.
-pub(super) fn name_of(expr: &Expr) -> Option<String> {
+pub(crate) fn name_of(expr: &Expr) -> Option<String> {
     match expr {
         Expr::Identifier(name) => Some(spelled(name)),
         Expr::CompoundIdentifier(parts) => parts.last().map(spelled),
@@ -30,7 +30,7 @@ pub(super) fn number(value: u64) -> Expr {
     Expr::value(ast::Value::Number(value.to_string(), false))
 }
 
-fn text(text: &str) -> Expr {
+pub(super) fn text(text: &str) -> Expr {
     Expr::value(ast::Value::SingleQuotedString(text.into()))
 }
 
@@ -65,12 +65,23 @@ pub(super) fn call(name: &str, arguments: Vec<Expr>) -> Expr {
     })
 }
 
-fn arguments(function: &ast::Function) -> Vec<&Expr> {
+pub(crate) fn arguments(function: &ast::Function) -> Vec<&Expr> {
     let FunctionArguments::List(list) = &function.args else { return Vec::new() };
     list.args
         .iter()
         .filter_map(|it| if let FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) = it { Some(expr) } else { None })
         .collect()
+}
+
+/// The values of an array that is written out.
+fn elements(expr: &Expr) -> Option<Vec<Expr>> {
+    match expr {
+        Expr::Array(array) => Some(array.elem.clone()),
+        Expr::Cast { expr, data_type: DataType::Array(ast::ArrayElemTypeDef::SquareBracket(ty, _)), .. } => {
+            Some(elements(expr)?.into_iter().map(|element| cast(element, (**ty).clone())).collect())
+        }
+        _ => None,
+    }
 }
 
 /// The values of a row such as `(a, b)`.
@@ -216,8 +227,15 @@ pub(super) fn replacement(expr: &Expr, state: &SessionState) -> Result<Option<Ex
         | Expr::Cast { data_type: DataType::Timestamp(Some(..6), _) | DataType::Datetime(Some(..6)), .. } => {
             return Err(unsupported(expr));
         }
-        Expr::AnyOp { left, compare_op: ast::BinaryOperator::Eq, right, .. } if let Expr::Array(array) = &**right => {
-            Some(Expr::InList { expr: left.clone(), list: array.elem.clone(), negated: false })
+        Expr::AnyOp { left, compare_op: BinaryOperator::Eq, right, .. }
+        | Expr::AllOp { left, compare_op: BinaryOperator::NotEq, right }
+            if let Some(list) = elements(right) =>
+        {
+            let negated = matches!(expr, Expr::AllOp { .. });
+            Some(match list.is_empty() {
+                true => Expr::value(ast::Value::Boolean(negated)),
+                false => Expr::InList { expr: left.clone(), list, negated },
+            })
         }
         Expr::Cast { expr: inner, data_type, format: None, .. } => {
             match (&**inner, crate::schema::column_type(data_type)) {

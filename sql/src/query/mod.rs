@@ -9,6 +9,7 @@ mod filters;
 mod formats;
 mod joins;
 mod orders;
+mod postgres;
 mod provider;
 mod rewrite;
 mod scopes;
@@ -37,9 +38,12 @@ use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use es2_access::block_on;
-use es2_catalog::TableDef;
-use es2_types::Result;
+use es2_catalog::{Privilege, TableDef};
+use es2_types::cause::Cause;
+use es2_types::{Result, caused};
+pub(crate) use expressions::{arguments, name_of};
 use futures::{StreamExt, TryStreamExt};
+pub use postgres::{PgType, SERVER_VERSION};
 use provider::Provider;
 pub(crate) use provider::{PAIRS, PRIVATE_SCHEMA, ROWS, TARGET, proposed_name};
 pub(crate) use rewrite::{check_query, check_select};
@@ -67,7 +71,9 @@ struct Plan {
     logical: LogicalPlan,
     shape: Arc<Shape>,
     tables: Vec<Arc<TableDef>>,
-    /// `None` if it has their values in it, and so serves once.
+    /// Those that its user must be allowed to read, whichever view answers for them.
+    read: Vec<Arc<TableDef>>,
+    /// `None` if it has their values in it, or facts of the session, and so serves once.
     parameters: Option<Vec<DataType>>,
     /// The views that it could have read, and the names of those that it reads in place of their tables.
     usable_views: Vec<Arc<TableDef>>,
@@ -85,24 +91,27 @@ impl Query {
     }
 
     fn plan(&self, run: &Run<'_>) -> Result<Arc<Plan>> {
+        run.check_quick(|| Ok(false)).map_err(|error| caused(error, Cause::WouldPlan))?;
         let parameters: Vec<_> = run.parameters.iter().map(|value| values::to_scalar(value).data_type()).collect();
         let usable = if self.may_use_views { views::usable(run)? } else { Vec::new() };
-        self.kept.get(
+        let plan = self.kept.get(
             |plan| {
                 plan.parameters.as_ref() == Some(&parameters)
                     && plan.tables.iter().all(|def| is_current(&run.snapshot, def))
                     && plan.usable_views.iter().map(Arc::as_ptr).eq(usable.iter().map(Arc::as_ptr))
             },
             || guarded(|| self.make_plan(run, parameters.clone(), usable.clone())),
-        )
+        )?;
+        plan.read.iter().try_for_each(|def| run.rights.check(def, Privilege::Read)).map(|()| plan)
     }
 
     /// Its plan with the types settled, and nothing optimized yet.
     fn analyze(&self, run: &Run<'_>, parameters: Vec<DataType>) -> Planned<Plan> {
         let (state, mut tree) = (run.engine.state(Joining::Hash).map_err(external)?, self.tree.clone());
+        postgres::adapt(&mut tree, &run.snapshot);
         let spelling = Spelling::of(&tree, &run.snapshot, self.target.as_ref());
         rewrite::for_datafusion(&mut tree, &spelling, state).map_err(external)?;
-        let provider = Provider::new(state, &run.snapshot, &spelling, self.target.as_ref());
+        let provider = Provider::new(state, run, &spelling, self.target.as_ref());
         let fields = parameters.iter().map(|ty| Some(Field::new("", ty.clone(), true).into()));
         let mut context = PlannerContext::new().with_prepare_param_data_types(fields.collect());
         let statement = ast::Statement::Query(tree.into());
@@ -122,9 +131,10 @@ impl Query {
         if shape.types.is_empty() {
             return Err(external(unsupported("SELECT with no column")));
         }
+        let (read, is_general) = (provider.read.take(), is_general && provider.facts.get().is_none());
         let (logical, tables, parameters) =
             (functions::correct(logical)?, spelling.into_tables(), is_general.then_some(parameters));
-        Ok(Plan { logical, shape, tables, parameters, usable_views: Vec::new(), views: Vec::new() })
+        Ok(Plan { logical, shape, tables, read, parameters, usable_views: Vec::new(), views: Vec::new() })
     }
 
     fn make_plan(&self, run: &Run<'_>, parameters: Vec<DataType>, usable_views: Vec<Arc<TableDef>>) -> Planned<Plan> {
@@ -232,8 +242,7 @@ impl Plan {
         explains: bool,
     ) -> Result<(Arc<dyn ExecutionPlan>, Batches)> {
         let attempt = |joining: Joining, physical: Arc<dyn ExecutionPlan>| {
-            let (context, plan, schema) =
-                (run.engine.state(joining)?.task_ctx(), physical.clone(), self.shape.schema.clone());
+            let (context, plan, schema) = (run.engine.context(joining)?, physical.clone(), self.shape.schema.clone());
             let stream =
                 futures::stream::once(async move { execute_stream(plan, context) }).try_flatten().map(move |batch| {
                     batch

@@ -1,5 +1,6 @@
 //! What DataFusion's planner is told of tables, functions and types. Nothing here refers to a snapshot's rows.
 
+use std::cell::{OnceCell, RefCell};
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -17,13 +18,14 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use es2_catalog::TableDef;
-use es2_storage::Snapshot;
 use es2_types::names::{RESERVED_PREFIX, unknown};
 use es2_types::{err, excerpt};
 
 use super::Spelling;
 use super::catalog::{self, View};
+use super::postgres::{self, Facts};
 use crate::errors::external;
+use crate::run::Run;
 use crate::values::query_type;
 use crate::{functions, names};
 
@@ -43,8 +45,8 @@ pub(crate) fn proposed_name(column: usize) -> String {
 /// The names of a table's columns, as DataFusion gets them.
 pub(super) fn column_names(schema: Option<&str>, table: &str, spelling: &Spelling) -> Option<Vec<String>> {
     let def = match schema.unwrap_or(names::SCHEMA) {
-        catalog::SCHEMA => {
-            return Some(catalog::view(table).ok()?.columns.iter().map(|(name, _)| (*name).into()).collect());
+        schema @ (catalog::SCHEMA | postgres::SCHEMA) => {
+            return Some(catalog::view(schema, table).ok()?.columns.iter().map(|(name, _)| (*name).into()).collect());
         }
         PRIVATE_SCHEMA => spelling.target(),
         _ => spelling.table(table),
@@ -102,7 +104,11 @@ impl TableSource for Source {
 
 pub(super) struct Provider<'a> {
     state: &'a SessionState,
-    snapshot: &'a Snapshot,
+    run: &'a Run<'a>,
+    /// The tables that it has given the planner.
+    pub read: RefCell<Vec<Arc<TableDef>>>,
+    /// Is there if a function depends on the catalog or on the session.
+    pub facts: OnceCell<Arc<Facts>>,
     spelling: &'a Spelling,
     target: Option<&'a Arc<TableDef>>,
     planners: Vec<Arc<dyn ExprPlanner>>,
@@ -111,12 +117,12 @@ pub(super) struct Provider<'a> {
 impl<'a> Provider<'a> {
     pub fn new(
         state: &'a SessionState,
-        snapshot: &'a Snapshot,
+        run: &'a Run<'a>,
         spelling: &'a Spelling,
         target: Option<&'a Arc<TableDef>>,
     ) -> Self {
         let planners = [functions::planner()].into_iter().chain(state.expr_planners().iter().cloned()).collect();
-        Self { state, snapshot, spelling, target, planners }
+        Self { state, run, read: RefCell::default(), facts: OnceCell::new(), spelling, target, planners }
     }
 
     fn fields(&self, def: &TableDef, count: usize) -> impl Iterator<Item = Field> {
@@ -133,7 +139,8 @@ impl<'a> Provider<'a> {
                 let def = self
                     .spelling
                     .table(table)
-                    .map_or_else(|| self.snapshot.table_named(table).map(|it| &it.def), Ok)?;
+                    .map_or_else(|| self.run.snapshot.table_named(table).map(|it| &it.def), Ok)?;
+                self.read.borrow_mut().push(def.clone());
                 let key = Constraints::new_unverified(vec![Constraint::PrimaryKey(def.key.clone())]);
                 let fields = self.fields(def, def.names.len()).collect();
                 Source {
@@ -141,8 +148,8 @@ impl<'a> Provider<'a> {
                     ..source(Origin::Table(def.clone()), fields)
                 }
             }
-            (catalog::SCHEMA, view, _) => {
-                let view = catalog::view(view)?;
+            (schema @ (catalog::SCHEMA | postgres::SCHEMA), view, _) => {
+                let view = catalog::view(schema, view)?;
                 source(
                     Origin::Catalog(view),
                     view.columns.iter().map(|&(name, ty)| Field::new(name, query_type(ty), true)).collect(),
@@ -206,7 +213,8 @@ impl ContextProvider for Provider<'_> {
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
-        self.state.scalar_functions().get(name).cloned()
+        let facts = || self.facts.get_or_init(|| Arc::new(Facts::of(self.run))).clone();
+        self.state.scalar_functions().get(name).cloned().or_else(|| Facts::function(name, facts))
     }
 
     fn get_higher_order_meta(&self, _: &str) -> Option<Arc<HigherOrderUDF>> {

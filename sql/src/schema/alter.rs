@@ -1,6 +1,6 @@
 //! ALTER TABLE. Its actions take effect as one, and each sees those before it.
 
-use es2_catalog::{Alter, TableDef};
+use es2_catalog::{Alter, Privilege, TableDef, handing_over};
 use es2_types::{Result, Value, err, excerpt};
 use sqlparser::ast::{self, AlterColumnOperation, AlterTableOperation, Ident, RenameTableNameKind};
 
@@ -32,6 +32,10 @@ pub(super) fn table(statement: &ast::AlterTable, run: &Run<'_>) -> Result<Answer
     if is_view && def.view.is_none() {
         return Err(err!(InvalidInput, "{} is a table; change it as one, with ALTER TABLE", excerpt(&def.name)));
     }
+    run.rights.check(&def, Privilege::Admin)?;
+    if let [AlterTableOperation::OwnerTo { new_owner: ast::Owner::Ident(user) }] = &statement.operations[..] {
+        return apply(run, &def, &handing_over(crate::commands::find_user(run, user)?)).map(|()| Answer::default());
+    }
     let (mut reader, mut alter) = (Reader { run, table: def.name.clone(), parts: Vec::new(), notices }, Alter::new());
     for operation in &statement.operations {
         let so_far = run.database().store.preview(&def, &alter)?;
@@ -58,7 +62,7 @@ fn action(mut alter: Alter, operation: &AlterTableOperation, def: &TableDef, rea
         }
         AddColumn { column_def, .. } if own(&column_def.name).is_ok() => {
             return Err(def
-                .locate(err!(Constraint, "column {} exists already", excerpt(&column_def.name.value)))
+                .locate(err!(Constraint as ColumnExists, "column {} exists already", excerpt(&column_def.name.value)))
                 .placed(column_def.name.span));
         }
         AddColumn { column_def, column_position: None, .. } => {

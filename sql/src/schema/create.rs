@@ -61,7 +61,8 @@ pub(super) fn table(create: &CreateTable, run: &Run<'_>) -> Result<Answer> {
     let (name, exists) =
         (names::spelled(ident), || database.store.snapshot().is_ok_and(|now| names::table(&now, &create.name).is_ok()));
     if exists() {
-        let error = err!(Constraint, "the table {} exists already", excerpt(&ident.value)).placed(ident.span);
+        let error =
+            err!(Constraint as TableExists, "the table {} exists already", excerpt(&ident.value)).placed(ident.span);
         return if create.if_not_exists { Ok(Answer::noting([exists_already(&ident.value)])) } else { Err(error) };
     }
     let mut reader = Reader { run, table: name.clone(), parts: Vec::new(), notices: Vec::new() };
@@ -88,12 +89,13 @@ pub(super) fn table(create: &CreateTable, run: &Run<'_>) -> Result<Answer> {
     schema = schema.partition_by(partitioning.unwrap_or_default()).column_groups(groups.unwrap_or_default());
     schema = schema.replicated(replicated.unwrap_or(false));
     let created = match create.query.as_deref().map(|tree| Query::new(tree.clone(), None)) {
-        None => database.create_table(&name, &schema).map(|_| None),
+        None => database.create_table(&run.rights, &name, &schema).map(|def| (None, Some(def.id))),
         Some(query) => {
             let shape = query.shape(run)?;
             let schema =
                 shape.names.iter().zip(&shape.types).fold(schema, |schema, (name, &ty)| schema.column(&**name, ty));
-            write::create_from(run, &database.store.define(&name, &schema)?, query.run(run, None)?.1).map(Some)
+            write::create_from(run, &database.store.define_as(&run.rights, &name, &schema)?, query.run(run, None)?.1)
+                .map(|rows| (Some(rows), None))
         }
     };
     match created {
@@ -102,7 +104,7 @@ pub(super) fn table(create: &CreateTable, run: &Run<'_>) -> Result<Answer> {
         }
         created => {
             let mut answer = reader.into_answer();
-            answer.changed = created?;
+            (answer.changed, answer.created) = created?;
             Ok(answer)
         }
     }

@@ -9,7 +9,7 @@ mod view;
 
 use std::sync::Arc;
 
-use es2_catalog::{Alter, TableDef};
+use es2_catalog::{Alter, Privilege, TableDef};
 use es2_types::{ErrorKind, Result, err, excerpt};
 use sqlparser::ast::{self, ObjectName, ObjectType, Statement};
 pub(crate) use types::{column_type, greatest_length, is_nullable, value_type};
@@ -49,6 +49,7 @@ pub(crate) fn define(statement: &Statement, run: &Run<'_>) -> Result<Answer> {
             for name in names {
                 defs.extend(unless_missing(names::table(&run.snapshot, name), *if_exists, name, &mut notices)?);
             }
+            defs.iter().try_for_each(|def| run.rights.check(def, Privilege::Admin))?;
             match kind {
                 _ if defs.is_empty() => {}
                 ObjectType::Table if *cascade => run.database().drop_with_views(&defs)?,
@@ -72,11 +73,15 @@ fn unless_missing<T>(
 ) -> Result<Option<T>> {
     match found {
         Err(error) if may_be_missing && error.kind() == ErrorKind::NotFound => {
-            notices.push(format!("{} does not exist", excerpt(&name.to_string())));
+            notices.push(is_missing(name));
             Ok(None)
         }
         found => found.map(Some),
     }
+}
+
+pub(crate) fn is_missing(name: impl std::fmt::Display) -> String {
+    format!("{} does not exist", excerpt(&name.to_string()))
 }
 
 fn exists_already(name: &dyn std::fmt::Display) -> String {
@@ -87,7 +92,7 @@ fn exists_already(name: &dyn std::fmt::Display) -> String {
 fn apply(run: &Run<'_>, def: &Arc<TableDef>, alter: &Alter) -> Result<()> {
     let (database, mut def) = (run.database(), def.clone());
     loop {
-        let outcome = database.store.alter(&def, alter, &*database.ltm);
+        let outcome = database.alter(&run.rights, &def, alter);
         let now = database.store.snapshot().and_then(|snapshot| Ok(snapshot.table(def.id)?.def.clone()));
         match (outcome, now) {
             (Err(error), Ok(now)) if error.kind() == ErrorKind::Conflict && now.version == def.version => def = now,

@@ -47,13 +47,15 @@ pub(super) fn create(create: &CreateView, run: &Run<'_>) -> Result<Answer> {
     let (ident, database) = (names::own(&create.name)?, run.database());
     let exists = || database.store.snapshot().is_ok_and(|now| names::table(&now, &create.name).is_ok());
     let created = match exists() {
-        true => Err(err!(Constraint, "a table or a view {} exists already", excerpt(&ident.value)).placed(ident.span)),
+        true => Err(err!(Constraint as TableExists, "a table or a view {} exists already", excerpt(&ident.value))
+            .placed(ident.span)),
         false => {
             let columns: Vec<_> = create.columns.iter().map(|column| names::spelled(&column.name)).collect();
             let (name, refresh) = (&names::spelled(ident), interval(&create.options, run)?);
-            database
-                .views
-                .create(&Request { name, query: &create.query, columns: &columns, refresh }, &|| run.token.check())
+            database.views.create(
+                &Request { name, query: &create.query, columns: &columns, refresh, rights: &run.rights },
+                &|| run.token.check(),
+            )
         }
     };
     match created {
@@ -66,5 +68,6 @@ pub(super) fn create(create: &CreateView, run: &Run<'_>) -> Result<Answer> {
 
 pub(crate) fn refresh(name: &ObjectName, run: &Run<'_>) -> Result<Answer> {
     let def = names::table(&run.snapshot, name)?;
+    run.rights.check(&def, es2_catalog::Privilege::Write)?;
     run.database().views.refresh(&def, &|| run.token.check()).map(|()| Answer::default())
 }

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use es2_catalog::TableId;
 use es2_storage::{Gate, Preview, TableChange, Timestamp};
-use es2_txn::{Interactive, Isolation};
+use es2_txn::{Interactive, Isolation, OneShot};
 use es2_types::{ErrorKind, Result};
 
 use super::{Freedom, Write};
 use crate::Answer;
 use crate::errors::fault;
-use crate::run::Run;
+use crate::run::{Run, Transaction};
 
 /// It holds up others once it has had this many conflicts, or has lost this much time to them.
 const OPTIMISTIC_ATTEMPTS: u32 = 8;
@@ -46,6 +46,14 @@ impl Gate for Validation<'_> {
     }
 }
 
+fn begin(run: &Run<'_>, isolation: Isolation) -> Transaction {
+    run.database().store.lease(None, Some(run.database().begin(run.snapshot.clone(), isolation))).into()
+}
+
+fn take(run: &Run<'_>) -> Result<Interactive> {
+    run.transaction.as_ref().ok_or_else(fault)?.with(|open| open.take().ok_or_else(fault))
+}
+
 impl Write {
     pub fn run_alone(&self, mut run: Run<'_>, isolation: Isolation) -> Result<Answer> {
         let (database, mut tables, mut attempts) = (&*run.engine.database, Vec::new(), 0);
@@ -57,8 +65,7 @@ impl Write {
                 if attempts > 0 {
                     run.snapshot = database.store.snapshot()?;
                 }
-                run.transaction =
-                    Some(database.store.lease(None, Some(database.begin(run.snapshot.clone(), isolation))).into());
+                run.transaction = Some(begin(&run, isolation));
                 self.attempt(&run, isolation, &held, &mut tables)
             };
             match if held.is_empty() { attempt() } else { database.ltm.holding(&held, attempt) } {
@@ -66,6 +73,14 @@ impl Write {
                 outcome => return outcome,
             }
         }
+    }
+
+    /// Makes one attempt, up to its commit.
+    pub fn stage_alone(&self, mut run: Run<'_>, isolation: Isolation) -> Result<(OneShot, Answer)> {
+        run.check_quick(|| Ok(isolation == Isolation::Serializable))?;
+        run.transaction = Some(begin(&run, isolation));
+        let answer = self.run_in_transaction(&run)?;
+        Ok((take(&run)?.into_one_shot()?, answer))
     }
 
     /// Adds the tables that it reads or writes to `tables`.
@@ -77,7 +92,7 @@ impl Write {
         tables: &mut Vec<TableId>,
     ) -> Result<Answer> {
         let (answer, bulk) = self.stage(run, if held.is_empty() { Freedom::Alone } else { Freedom::Holding })?;
-        let open = run.transaction.as_ref().ok_or_else(fault)?.with(|open| open.take().ok_or_else(fault))?;
+        let open = take(run)?;
         let target = self.bind(run)?.target.def().clone();
         tables.extend(open.tables().into_iter().chain([target.id]));
         tables.sort_unstable();

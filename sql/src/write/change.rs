@@ -121,9 +121,10 @@ impl Change {
     /// `None` if they take more than `most_bytes`.
     fn find_keys(&self, target: &Target, run: &Run<'_>, most_bytes: usize) -> Result<Option<Vec<KeyBytes>>> {
         if let Some(key) = self.direct(run).and_then(|it| it.key(target.def(), run.parameters)) {
-            return Ok(Some(vec![key]));
+            return run.check_warm(target.def(), &key).map(|()| Some(vec![key]));
         }
         if let Some(predicate) = self.direct(run).and_then(|it| it.predicate(&target.scope, run.parameters)) {
+            run.check_quick(|| Ok(false))?;
             return run.with(|open| open.keys_where(target.def(), predicate, most_bytes));
         }
         let (mut keys, mut size_bytes) = (Vec::new(), 0);

@@ -11,10 +11,11 @@ use super::conflict::OnConflict;
 use super::sink::{Former, Manner, in_column, write_all, write_row};
 use super::target::{Target, is_default, named_column};
 use super::{Bound, Effect, Freedom, Kind};
+use crate::Shape;
 use crate::direct::Scope;
 use crate::errors::{Placed, refuse, unsupported};
 use crate::query::{Constants, Query};
-use crate::run::Run;
+use crate::run::{self, Run};
 
 pub(super) struct Insert {
     /// Those that it names, or all.
@@ -99,6 +100,11 @@ impl Insert {
         Ok(Bound { kind: Kind::Insert(Self { columns, names_columns, source, on_conflict }.into()), target })
     }
 
+    /// The columns that it is given.
+    pub fn shape(&self, target: &Target) -> std::sync::Arc<Shape> {
+        Shape::new(self.columns.iter().map(|&column| (&target.def().names[column], target.def().types[column])))
+    }
+
     pub fn explain(&self, run: &Run<'_>) -> Result<String> {
         match &self.source {
             Source::Values(rows, _) => Ok(format!("Direct: rows={}", rows.len())),
@@ -115,15 +121,27 @@ impl Insert {
             let mut effect = Effect::default();
             for row in rows {
                 let (key, row) = row?;
+                (!def.has_hidden_key()).then(|| run.check_warm(def, &key)).transpose()?;
                 write_row(run, def, key, &row, false)?;
                 effect.changed += 1;
                 effect.rows.extend(returns.then_some(row));
             }
             Ok(effect)
         };
+        let manner = Manner { replaces: false, may_bypass: freedom != Freedom::None, returns };
+        let former = |width: usize| {
+            let sources =
+                (0..def.types.len()).map(|column| self.columns[..width].iter().position(|&own| own == column));
+            Former::new(run, def, sources.collect())
+        };
+        if let run::Manner::Copy(rows) = run.manner {
+            let mut former = former(self.columns.len());
+            return write_all(run, def, rows(&self.shape(target)).map(|batch| former.conform(&batch?)), manner);
+        }
         let query = match &self.source {
             Source::Query(query) => query,
             Source::Values(rows, constants) => {
+                run.check_quick(|| Ok(rows.len() == 1 && self.on_conflict.is_none()))?;
                 let (table, mut given) = (run.snapshot.table(def.id)?, constants.values(run)?.into_iter());
                 let row = |places: &Vec<Option<Span>>| {
                     let mut values = vec![None::<Value>; def.types.len()];
@@ -147,16 +165,10 @@ impl Insert {
         if width > self.columns.len() || self.names_columns && width < self.columns.len() {
             return Err(miscounted(width, self.columns.len()).placed(query.tree.body.span()));
         }
-        let sources = (0..def.types.len()).map(|column| self.columns[..width].iter().position(|&own| own == column));
-        let mut former = Former::new(run, def, sources.collect());
+        let mut former = former(width);
         let batches = query.run(run, None)?.1.map(|batch| former.conform(&batch?));
         if self.on_conflict.is_none() {
-            return write_all(
-                run,
-                def,
-                batches,
-                Manner { replaces: false, may_bypass: freedom != Freedom::None, returns },
-            );
+            return write_all(run, def, batches, manner);
         }
         write(&mut batches.flat_map(|batch| match batch.and_then(|batch| batch.rows()) {
             Ok(rows) => rows.into_iter().map(Ok).collect(),

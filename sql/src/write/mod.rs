@@ -9,6 +9,7 @@ mod target;
 
 use change::Change;
 use es2_access::encode;
+use es2_catalog::Privilege;
 use es2_storage::{Removal, TableChange, Tuple};
 use es2_txn::Action;
 use es2_types::{Result, lit};
@@ -19,10 +20,10 @@ use target::Target;
 
 use crate::errors::{refuse, unsupported};
 use crate::run::{Kept, Run, is_current};
-use crate::{Answer, names};
+use crate::{Answer, Shape, names};
 
 pub(crate) struct Write {
-    statement: Statement,
+    pub statement: Statement,
     with: Option<ast::With>,
     kept: Kept<Bound>,
 }
@@ -70,13 +71,23 @@ impl Write {
             Statement::Delete(delete) => Change::bind_delete(delete, self.with.as_ref(), &run.snapshot),
             other => Err(unsupported(other)),
         };
-        self.kept.get(|bound| is_current(&run.snapshot, bound.target.def()), bind)
+        let bound = self.kept.get(|bound| is_current(&run.snapshot, bound.target.def()), bind)?;
+        run.rights.check(bound.target.def(), Privilege::Write).map(|()| bound)
+    }
+
+    /// The columns that it returns, or for a COPY those that it takes.
+    pub fn shape(&self, run: &Run<'_>, is_copy: bool) -> Result<Option<std::sync::Arc<Shape>>> {
+        match &*self.bind(run)? {
+            Bound { target, kind: Kind::Insert(insert) } if is_copy => Ok(Some(insert.shape(target))),
+            Bound { target, .. } => target.shape(run),
+        }
     }
 
     /// After an error, the transaction may have some of the writes.
     fn stage(&self, run: &Run<'_>, freedom: Freedom) -> Result<(Answer, Option<sink::Bulk>)> {
         let Bound { target, kind } = &*self.bind(run)?;
-        target.check(run)?;
+        // A mistake in RETURNING is told before any work is done.
+        target.shape(run)?;
         let Effect { changed, rows, bulk } = match kind {
             Kind::Insert(insert) => insert.run(target, run, freedom),
             Kind::Change(change) => change.run(target, run, freedom),
@@ -111,7 +122,7 @@ pub(crate) fn truncate(truncate: &ast::Truncate, run: &Run<'_>) -> Result<Answer
     ])?;
     let mut defs =
         truncate.table_names.iter().map(|it| names::table(&run.snapshot, &it.name)).collect::<Result<Vec<_>>>()?;
-    defs.iter().try_for_each(|def| def.check_writable())?;
+    defs.iter().try_for_each(|def| run.rights.check(def, Privilege::Write).and_then(|()| def.check_writable()))?;
     defs.sort_by_key(|def| def.id);
     defs.dedup_by_key(|def| def.id);
     let counts = match run.transaction {

@@ -156,7 +156,7 @@ fn refused(def: &TableDef, refusal: Refusal) -> Error {
         .map(|it| it.into_values());
     let part = |(name, value): (&String, &Value)| format!("{} = {}", name.escape_debug(), shown(value));
     let key: Vec<_> = def.schema.key_columns().iter().zip(values.iter().flatten()).map(part).collect();
-    def.locate(err!(Constraint, "a row with the key {} {verb}", key.join(", ")))
+    def.locate(err!(Constraint as Unique, "a row with the key {} {verb}", key.join(", ")))
 }
 
 impl Bulk {

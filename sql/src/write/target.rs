@@ -115,9 +115,13 @@ impl Target {
         })
     }
 
-    /// Tells of a mistake in RETURNING before any work is done.
-    pub fn check(&self, run: &Run<'_>) -> Result<()> {
-        if let Some(Returning::Query(query)) = &self.returning { query.shape(run).map(drop) } else { Ok(()) }
+    /// The columns of RETURNING.
+    pub fn shape(&self, run: &Run<'_>) -> Result<Option<Arc<Shape>>> {
+        match &self.returning {
+            Some(Returning::Query(query)) => query.shape(run).map(Some),
+            Some(Returning::Columns(_, shape)) => Ok(Some(shape.clone())),
+            None => Ok(None),
+        }
     }
 
     pub fn batch(&self, rows: &[Tuple]) -> Result<RecordBatch> {

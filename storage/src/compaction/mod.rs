@@ -9,6 +9,7 @@ mod split;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use es2_catalog::TableId;
@@ -145,7 +146,7 @@ impl Inner {
         edited.history.extend(history.iter().map(|member| member.under(&table.def)));
         *table = Arc::new(edited);
         drop((inputs, deaths));
-        publisher.publish(next)
+        publisher.publish(next).inspect(|()| _ = self.compactions.fetch_add(1, Ordering::Relaxed))
     }
 
     /// Copies the dead rows that snapshots from `horizon` on can still see.

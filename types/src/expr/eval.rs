@@ -166,12 +166,12 @@ pub(super) fn calculate(arithmetic: Arithmetic, left: &ArrayRef, right: &ArrayRe
     };
     kernel(left, right).map_err(|error| match error {
         ArrowError::DivideByZero => division_by_zero(),
-        _ => err!(InvalidInput, "the result of a calculation is out of range ({error})"),
+        _ => err!(InvalidInput as OutOfRange, "the result of a calculation is out of range ({error})"),
     })
 }
 
 fn division_by_zero() -> crate::Error {
-    err!(InvalidInput, "division by zero")
+    err!(InvalidInput as DivisionByZero, "division by zero")
 }
 
 /// Arrow refuses to divide integers and decimals by zero, but not floats.

@@ -4,6 +4,7 @@
 mod bind;
 mod bound;
 mod eval;
+mod flat;
 mod like;
 mod parse;
 mod prune;
@@ -16,6 +17,7 @@ pub use bound::{Conversion, Formula, Predicate};
 pub use parse::{Leaves, from_sql, parse_whole, sql_constant};
 pub use prune::Zone;
 pub use rename::rename_column;
+use serde::{Deserialize, Serialize};
 pub use terms::{Mark, Span, Spans, Term, Within};
 
 use crate::{Value, limits};
@@ -41,7 +43,7 @@ enum Node {
     TooDeep,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Op {
     Compare(Comparison),
     Arithmetic(Arithmetic),
@@ -59,7 +61,7 @@ enum Op {
     Coalesce,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Comparison {
     Eq,
     Ne,
@@ -69,7 +71,7 @@ enum Comparison {
     Ge,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Arithmetic {
     Add,
     Subtract,

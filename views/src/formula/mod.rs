@@ -83,7 +83,7 @@ impl Datum<'_> {
 }
 
 fn out_of_range() -> Error {
-    err!(InvalidInput, "the result of a calculation is out of range")
+    err!(InvalidInput as OutOfRange, "the result of a calculation is out of range")
 }
 
 /// Binding rules it out.

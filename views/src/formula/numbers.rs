@@ -68,7 +68,7 @@ impl Operation {
     pub(super) fn apply(self, operands: &[Cell<'_>], ty: Type) -> Result<Cell<'static>> {
         let (left, right) = (operands[0], operands[operands.len() - 1]);
         if matches!(self, Self::Divide | Self::Remainder) && matches!(right, Cell::Int(0) | Cell::Float(0.0)) {
-            return Err(err!(InvalidInput, "division by zero"));
+            return Err(err!(InvalidInput as DivisionByZero, "division by zero"));
         }
         if let (Cell::Float(a), Cell::Float(b)) = (left, right) {
             return self.on_floats(a, b, ty).map(Cell::Float);

@@ -143,7 +143,7 @@ fn check_finds_each_wrong_row_of_a_view_and_of_its_parts() {
             key,
             row: (!row.is_empty()).then(|| Tuple::from(&row[..])),
         };
-        db.0.database().commit(OneShot::of_derived(vec![write])).unwrap();
+        db.0.database().unwrap().commit(OneShot::of_derived(vec![write])).unwrap();
         let problems = db.check().unwrap();
         assert!(
             matches!(&problems[..], [only] if only.kind() == ErrorKind::Corrupt && only.to_string().contains("totals")),

@@ -110,7 +110,7 @@ fn sorted(lines: impl Iterator<Item = String>) -> Vec<String> {
 
 fn read(db: &Db, snapshot: &Snapshot, table: &str) -> Result<Vec<Row>> {
     BoundScan::bind(&ScanRequest { table: table.into(), ..ScanRequest::default() }, snapshot)?
-        .open(db.0.database(), snapshot)?
+        .open(db.0.database().unwrap(), snapshot)?
         .collect_rows()
 }
 
@@ -119,7 +119,7 @@ fn read(db: &Db, snapshot: &Snapshot, table: &str) -> Result<Vec<Row>> {
 fn verify(db: &Db, snapshot: &Snapshot) -> Result<usize> {
     let mut behind = 0;
     for table in snapshot.tables().filter(|table| table.def.view.is_some()) {
-        let (name, info) = (&table.def.name, db.0.database().views.describe(&table.def, snapshot)?.unwrap());
+        let (name, info) = (&table.def.name, db.0.database().unwrap().views.describe(&table.def, snapshot)?.unwrap());
         assert!(info.refresh_interval.is_some() || info.as_of.is_none(), "{name} is behind");
         // The past of a backlog is not kept.
         if info.refresh_interval.is_some() && snapshot.is_past() {

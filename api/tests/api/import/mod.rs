@@ -36,7 +36,11 @@ fn types(db: &Db) -> String {
 /// A budget so small that a megabyte or two makes several chunks and runs.
 fn small() -> Scratch {
     let folder = tempfile::tempdir().unwrap();
-    Scratch { db: Db::open_with(folder.path().join("db"), Options::new().memory_bytes(16 << 20)).unwrap(), folder }
+    Scratch {
+        db: Db::open_with(folder.path().join("db"), Options::new().memory_bytes(16 << 20)).unwrap(),
+        server: None,
+        folder,
+    }
 }
 
 fn many(header: &str, count: u32, line: impl Fn(u32) -> String) -> String {

@@ -76,7 +76,7 @@ impl CsvFile {
 
     /// Takes the columns from the export that wrote the file, if its header is still as that wrote it.
     fn adopt(&mut self, exported: &Exported, top: &[u8], options: &CsvOptions) -> bool {
-        let (delimiter, mut header) = (self.source.path().map_or(b',', delimiter_of), Vec::new());
+        let (delimiter, mut header) = (delimiter_of(self.source.name.as_ref()), Vec::new());
         let _ =
             write_csv_header(&mut header, exported.table.names.iter().map(|name| &**name), delimiter, exported.guarded);
         // An editor or a version control system may have changed the line ends.

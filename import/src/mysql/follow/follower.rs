@@ -331,7 +331,7 @@ impl<'a> Follower<'a> {
     /// Drops NOT NULL where a zero date or a changed column brings a NULL.
     fn relax(&mut self, changes: &[Change]) -> Result<()> {
         for (table, column) in apply::new_nulls(&self.db.store.snapshot()?, &self.catalog, changes)? {
-            self.db.alter_table(&table, &Alter::new().drop_not_null(&column))?;
+            self.db.alter_table(&Default::default(), &table, &Alter::new().drop_not_null(&column))?;
             let (table, column) = (excerpt(&table), excerpt(&column));
             self.tell(FollowEvent::Notice(format!(
                 "table {table}, column {column}: it has lost NOT NULL, for a zero date or a NULL"

@@ -27,10 +27,12 @@ use super::address::Address;
 use super::charset::Charset;
 use super::live::define;
 use super::script::Catalog;
+use serde::{Deserialize, Serialize};
+
 use crate::{ImportMode, ImportReport, Importer, Input, Request};
 
 /// What a follower tells as it goes.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum FollowEvent {
     /// The tables have been copied. A follower that resumes skips this.

@@ -1,0 +1,18 @@
+//! What stands in for gRPC in a build without it.
+
+use es2_types::{Result, err};
+
+use crate::address::Address;
+
+#[derive(Clone)]
+pub(crate) enum Transport {}
+
+impl Transport {
+    pub fn new(_: Address) -> Result<Self> {
+        Err(err!(InvalidInput, "an es2:// URL needs the feature `client` of the crate es2"))
+    }
+
+    pub async fn send(self, _: Vec<u8>, _: bool) -> Result<Vec<u8>> {
+        match self {}
+    }
+}

@@ -1,0 +1,183 @@
+//! Messages in and out. Those that go out wait until the client is due an answer, so that a round is one write.
+
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use es2_types::{Error, err, message_of};
+use pgwire::messages::response::{ErrorResponse, NoticeResponse};
+use pgwire::messages::{DecodeContext, Message as Encoded, PgWireFrontendMessage as Message, ProtocolVersion};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::timeout;
+
+use super::{Flow, Halt};
+use crate::net::Stream;
+
+/// What an idle connection keeps of each buffer.
+const IDLE_BYTES: usize = 4 << 10;
+const BUFFER_BYTES: usize = 64 << 10;
+/// The most that a message takes before its client has signed in.
+const GREETING_BYTES: usize = 10_000;
+
+/// A message, or why one that is well framed cannot be used, and whether that was a simple query.
+pub(super) type Received = Result<Message, (Error, bool)>;
+
+pub(super) struct Link {
+    pub stream: Box<dyn Stream>,
+    pub input: BytesMut,
+    pub output: BytesMut,
+    pub context: DecodeContext,
+    pub most_bytes: usize,
+    /// How long a client may stall.
+    pub patience: Duration,
+    peeked: Option<Received>,
+}
+
+fn fields(severity: &str, code: &str, message: &str) -> Vec<(u8, String)> {
+    const MOST_CHARS: usize = 2000;
+    let message = message.chars().take(MOST_CHARS).map(|c| if c == '\0' { ' ' } else { c }).collect();
+    vec![(b'S', severity.into()), (b'V', severity.into()), (b'C', code.into()), (b'M', message)]
+}
+
+fn stalled() -> Halt {
+    Halt::Fatal(err!(
+        Unavailable as Stalled,
+        "the connection was idle for too long within a transaction or a statement"
+    ))
+}
+
+impl Link {
+    pub fn new(stream: Box<dyn Stream>, patience: Duration) -> Self {
+        let (input, output, context) =
+            (BytesMut::new(), BytesMut::new(), DecodeContext::new(ProtocolVersion::PROTOCOL3_0));
+        Self { stream, input, output, context, most_bytes: GREETING_BYTES, patience, peeked: None }
+    }
+
+    pub fn send(&mut self, message: &impl Encoded) -> Flow {
+        let length = self.output.len();
+        message.encode(&mut self.output).map_err(|error| {
+            self.output.truncate(length);
+            err!(InvalidInput as TooLarge, "the answer cannot be sent: {error}").into()
+        })
+    }
+
+    /// `text` is the statement that the error's position is in.
+    pub fn send_error(&mut self, severity: &str, error: &Error, text: Option<&str>) {
+        let mut fields = fields(severity, error.sqlstate(), message_of(error));
+        if let Some(((line, column), text)) = error.position().zip(text) {
+            let before: usize =
+                text.split_inclusive('\n').take(line as usize - 1).map(|line| line.chars().count()).sum();
+            fields.push((b'P', (before + column as usize).to_string()));
+        }
+        // Drivers prepare a statement anew when they see the name of PostgreSQL's own routine.
+        fields.extend(
+            message_of(error).starts_with(super::results::CHANGED).then(|| (b'R', "RevalidateCachedQuery".into())),
+        );
+        let _ = self.send(&ErrorResponse::new(fields));
+    }
+
+    pub fn send_notice(&mut self, severity: &str, code: &str, message: &str) -> Flow {
+        self.send(&NoticeResponse::new(fields(severity, code, message)))
+    }
+
+    /// Tells why the connection ends, if the client listens.
+    pub async fn farewell(&mut self, error: &Error) {
+        self.patience = Duration::from_secs(1);
+        self.send_error("FATAL", error, None);
+        if self.flush().await.is_ok() {
+            let _ = timeout(self.patience, self.stream.shutdown()).await;
+        }
+    }
+
+    pub async fn flush(&mut self) -> Flow {
+        let was_large = self.output.len() > BUFFER_BYTES;
+        while !self.output.is_empty() {
+            match timeout(self.patience, self.stream.write(&self.output)).await {
+                Ok(Ok(count @ 1..)) => self.output.advance(count),
+                _ => return Err(Halt::Gone),
+            }
+        }
+        was_large.then(|| self.output = BytesMut::new());
+        timeout(self.patience, self.stream.flush()).await.ok().and_then(Result::ok).ok_or(Halt::Gone)
+    }
+
+    pub async fn flush_if_full(&mut self) -> Flow {
+        if self.output.len() >= BUFFER_BYTES { self.flush().await } else { Ok(()) }
+    }
+
+    async fn fill(&mut self) -> Flow {
+        // It grows with what has come, and not with what a length says is to come.
+        self.input.reserve(self.input.len().clamp(IDLE_BYTES, 16 * BUFFER_BYTES) / 2);
+        if matches!(self.stream.read_buf(&mut self.input).await, Ok(1..)) { Ok(()) } else { Err(Halt::Gone) }
+    }
+
+    /// Waits until the client has gone.
+    pub async fn closed(&mut self) {
+        while self.input.len() < BUFFER_BYTES {
+            if self.fill().await.is_err() {
+                return;
+            }
+        }
+        std::future::pending().await
+    }
+
+    /// The next message, if it has come whole.
+    fn decode(&mut self) -> Flow<Option<Received>> {
+        let start = usize::from(!self.context.awaiting_frontend_startup);
+        let Some(length) =
+            self.input.get(start..).and_then(|rest| rest.first_chunk()).map(|it| u32::from_be_bytes(*it) as usize)
+        else {
+            return Ok(None);
+        };
+        if length > self.most_bytes || length < 4 {
+            return Err(Halt::Fatal(err!(
+                InvalidInput as Protocol,
+                "a message may take 4 to {} bytes, and not {length}",
+                self.most_bytes
+            )));
+        }
+        let (kind, Some(body)) = (self.input[0], self.input.get(start + 4..start + length)) else { return Ok(None) };
+        // pgwire would put other characters in place of bytes that are not UTF-8, and take a text that has no end for none.
+        let count =
+            if start == 1 { [b'Q', b'P'].iter().position(|&own| own == kind).map_or(0, |at| at + 1) } else { 0 };
+        let mut texts = body.splitn(count + 1, |&byte| byte == 0);
+        let is_text =
+            texts.by_ref().take(count).fold(true, |is_text, text| is_text & std::str::from_utf8(text).is_ok());
+        let is_ended = texts.next().is_some_and(|rest| kind != b'Q' || count == 0 || rest.is_empty());
+        let message = Message::decode(&mut self.input, &self.context).ok().flatten().filter(|_| is_ended);
+        let message = message.ok_or_else(|| Halt::Fatal(err!(InvalidInput as Protocol, "a message is malformed")))?;
+        if length > BUFFER_BYTES {
+            self.input = BytesMut::from(&self.input[..]);
+        }
+        Ok(Some(if is_text {
+            Ok(message)
+        } else {
+            Err((err!(InvalidInput as BadValue, "the statement is not UTF-8"), kind == b'Q'))
+        }))
+    }
+
+    /// The next message. A client that `is_pinning` something may not take long for it, and nor may one that has begun it.
+    pub async fn receive(&mut self, is_pinning: bool) -> Flow<Received> {
+        if let Some(message) = self.peeked.take() {
+            return Ok(message);
+        }
+        loop {
+            self.flush_if_full().await?;
+            if let Some(message) = self.decode()? {
+                return Ok(message);
+            }
+            if !self.output.is_empty() {
+                self.flush().await?;
+            }
+            match is_pinning || !self.input.is_empty() {
+                true => timeout(self.patience, self.fill()).await.map_err(|_| stalled())??,
+                false => self.fill().await?,
+            }
+        }
+    }
+
+    /// The next message, which stays the next. `None` if it cannot be used.
+    pub async fn peek(&mut self) -> Flow<Option<&Message>> {
+        let message = self.receive(true).await?;
+        Ok(self.peeked.insert(message).as_ref().ok())
+    }
+}

@@ -1,0 +1,133 @@
+//! Starting and stopping.
+
+use std::io::IsTerminal;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use es2_types::{Result, err, excerpt};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use tokio::runtime::Runtime;
+use tracing::{info, warn};
+use tracing_subscriber::layer::SubscriberExt;
+
+use crate::net::{self, Protocol};
+use crate::node::{Node, discard};
+use crate::{Config, grpc, monitor, pg};
+
+/// Statements are parsed and bound on these threads, by recursion.
+const STACK_BYTES: usize = 8 << 20;
+const TICK: Duration = Duration::from_millis(100);
+
+/// A server that is running.
+pub struct Server {
+    runtime: Runtime,
+    node: Arc<Node>,
+    /// Where gRPC and Flight are served.
+    pub grpc: SocketAddr,
+    /// Where the PostgreSQL protocol is.
+    pub pg: Option<SocketAddr>,
+    /// Where the status page is.
+    pub http: Option<SocketAddr>,
+}
+
+fn resolve(text: &str) -> Result<SocketAddr> {
+    let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| err!(InvalidInput, "{} is not an address such as 127.0.0.1:7432", excerpt(text)))
+}
+
+async fn tend(node: Arc<Node>) {
+    loop {
+        tokio::time::sleep(TICK).await;
+        node.metrics.sample();
+        let idle = node.handles.take_idle(node.config.limits.idle_timeout);
+        if !idle.is_empty() {
+            info!(count = idle.len(), "ended transactions or scans that were idle");
+            discard(idle);
+        }
+    }
+}
+
+impl Server {
+    /// Opens the database in a folder, and then the ports.
+    pub fn start(folder: &Path, config: Config) -> Result<Self> {
+        config.check()?;
+        let [grpc, pg, http] = [Some(&config.listen), config.pg.as_ref(), config.http.as_ref()]
+            .map(|it| it.map(|it| resolve(it)).transpose());
+        let addresses = [grpc?, pg?, http?];
+        let is_public = addresses.iter().flatten().any(|address| !address.ip().to_canonical().is_loopback());
+        let connections = config.limits.connections;
+        let node = Arc::new(Node::open(folder, config, is_public)?);
+        if is_public && node.tls.is_none() {
+            warn!("there is no TLS, so rows and the passwords of gRPC and HTTP cross the network in the clear");
+        }
+        // The database needs descriptors too.
+        let wanted = u64::from(connections) + 1024;
+        if let Some(granted) = rlimit::increase_nofile_limit(wanted).ok().filter(|&granted| granted < wanted) {
+            warn!("the system allows {granted} open files, which is too few for {connections} connections");
+        }
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        // With a thread for each connection and call, none waits for another's slow work.
+        builder
+            .thread_name("es2-serve")
+            .thread_stack_size(STACK_BYTES)
+            .max_blocking_threads(2 * connections as usize + 16);
+        let runtime =
+            builder.enable_all().build().map_err(|error| err!(Unavailable, "cannot start a thread: {error}"))?;
+        let within = runtime.enter();
+        let [grpc, pg, http] = addresses.map(|address| address.map(net::bind).transpose());
+        let (grpc, pg, http) = (grpc?, pg?, http?);
+        let routes = runtime.block_on(grpc::routes(&node))?;
+        let grpc = grpc.map(|it| net::listen(&node, it, Protocol::Grpc, move |it| grpc::serve(it, routes.clone())));
+        let pg = pg.map(|listener| net::listen(&node, listener, Protocol::Postgres, pg::serve));
+        let http = http.map(|listener| net::listen(&node, listener, Protocol::Http, monitor::serve));
+        runtime.spawn(tend(node.clone()));
+        drop(within);
+        Ok(Self {
+            grpc: grpc.ok_or_else(|| err!(InvalidInput, "there is no address to listen on"))?,
+            pg,
+            http,
+            runtime,
+            node,
+        })
+    }
+
+    /// Takes no new work, lets what has begun end within the drain timeout, checkpoints, and closes the database.
+    pub fn stop(self) -> Result<()> {
+        let Self { runtime, node, .. } = self;
+        let limits = &node.config.limits;
+        node.is_draining.send_replace(true);
+        let drained = async {
+            tokio::time::timeout(limits.drain_timeout, node.connections.acquire_many(limits.connections)).await
+        };
+        if runtime.block_on(drained).is_err() {
+            warn!("connections were still in use after {:?}, and are ended", limits.drain_timeout);
+        }
+        // Dropping a connection's task cancels its statement.
+        runtime.shutdown_timeout(Duration::from_secs(5));
+        node.handles.clear();
+        node.database.store.hurry();
+        let checkpointed = node.database.store.checkpoint();
+        node.database.close()?;
+        checkpointed.map_err(|error| error.context("every commit is in the log, but the last checkpoint failed"))
+    }
+}
+
+/// Runs a server until SIGTERM or SIGINT, with its log on standard error. A second signal ends the process at once.
+pub fn serve(folder: &Path, config: Config) -> Result<()> {
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let (level, only_own) = (config.log.level, |it: &tracing::Metadata<'_>| it.target().starts_with("es2"));
+    let log = log.with_max_level(level).finish().with(tracing_subscriber::filter::filter_fn(only_own));
+    let _ = tracing::subscriber::set_global_default(log);
+    let no_signals = |error| err!(Unavailable, "cannot wait for signals: {error}");
+    let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT]).map_err(no_signals)?;
+    let server = Server::start(folder, config)?;
+    info!("ready{}", if std::io::stdin().is_terminal() { "; Ctrl-C stops it" } else { "" });
+    signals.forever().next();
+    info!("stopping");
+    for signal in [SIGTERM, SIGINT] {
+        signal_hook::flag::register_conditional_shutdown(signal, 1, Arc::new(true.into())).map_err(no_signals)?;
+    }
+    server.stop().inspect(|()| info!("stopped"))
+}

@@ -1,0 +1,146 @@
+//! A transaction between BEGIN and its end.
+
+use std::sync::Arc;
+
+use es2_access::{BoundScan, Database, Projection};
+use es2_catalog::{TableDef, TableId};
+use es2_storage::{Gate, Preview, TableChange, Timestamp};
+use es2_txn::{Interactive, Isolation};
+use es2_types::{Result, err, excerpt};
+use sqlparser::ast::{TransactionAccessMode, TransactionMode};
+
+use super::cursors::Cursors;
+use crate::run::Transaction;
+use crate::settings;
+
+const MOST_SAVEPOINTS: usize = 100_000;
+
+pub(super) struct Block {
+    pub isolation: Isolation,
+    pub is_read_only: bool,
+    /// From its first read or write on.
+    pub transaction: Option<Transaction>,
+    pub created: Vec<Created>,
+    pub cursors: Cursors,
+    /// Each with the number of tables that had been created.
+    pub savepoints: Vec<(String, usize)>,
+}
+
+impl Block {
+    pub fn new(isolation: Isolation) -> Self {
+        let (created, cursors, savepoints) = Default::default();
+        Self { isolation, is_read_only: false, transaction: None, created, cursors, savepoints }
+    }
+
+    /// Uses the transaction, if it has read or written.
+    pub fn with<T>(&self, work: impl FnOnce(&mut Option<Interactive>) -> Result<Option<T>>) -> Result<Option<T>> {
+        self.transaction.as_ref().map_or(Ok(None), |transaction| transaction.with(work))
+    }
+
+    pub fn take(&self) -> Result<Option<Interactive>> {
+        self.with(|open| Ok(open.take()))
+    }
+
+    pub fn set(&mut self, modes: &[TransactionMode]) -> Result<()> {
+        for mode in modes {
+            match mode {
+                TransactionMode::AccessMode(mode) => self.is_read_only = *mode == TransactionAccessMode::ReadOnly,
+                TransactionMode::IsolationLevel(_) if self.transaction.is_some() => {
+                    return Err(err!(
+                        InvalidInput as InTransaction,
+                        "the isolation level must be set before the transaction reads or writes"
+                    ));
+                }
+                TransactionMode::IsolationLevel(level) => self.isolation = settings::isolation(&level.to_string())?,
+            }
+        }
+        Ok(())
+    }
+
+    pub fn add_savepoint(&mut self, name: String) -> Result<()> {
+        if self.savepoints.len() >= MOST_SAVEPOINTS {
+            return Err(err!(InvalidInput as TooLarge, "a transaction may have {MOST_SAVEPOINTS} savepoints at most"));
+        }
+        self.with(|open| Ok(open.as_mut().map(Interactive::add_savepoint)))?;
+        self.savepoints.push((name, self.created.len()));
+        Ok(())
+    }
+
+    fn savepoint(&self, name: &str) -> Result<usize> {
+        let found = self.savepoints.iter().rposition(|(own, _)| own == name);
+        found.ok_or_else(|| err!(NotFound as NoSavepoint, "no savepoint {}", excerpt(name)))
+    }
+
+    pub fn release(&mut self, name: &str) -> Result<()> {
+        let at = self.savepoint(name)?;
+        self.with(|open| Ok(open.as_mut().map(|open| open.release_savepoints(at))))?;
+        self.savepoints.truncate(at);
+        Ok(())
+    }
+
+    pub fn roll_back_to(&mut self, name: &str) -> Result<()> {
+        let at = self.savepoint(name)?;
+        let tables = self.savepoints[at].1;
+        self.with(|open| {
+            Ok(open.as_mut().map(|it| it.roll_back(at + 1, self.created[tables..].iter().map(|it| it.id))))
+        })?;
+        self.savepoints.truncate(at + 1);
+        self.created.truncate(tables);
+        Ok(())
+    }
+
+    pub fn commit(mut self, database: &Database) -> Result<()> {
+        self.take()?.map(|open| database.commit(open.into_one_shot()?)).transpose()?;
+        self.created.iter_mut().for_each(|table| table.is_kept = true);
+        Ok(())
+    }
+}
+
+impl Drop for Block {
+    fn drop(&mut self) {
+        // Rows that are still being read must not keep its writes in memory.
+        drop(self.take());
+    }
+}
+
+/// A table that a transaction has made. It exists for everyone at once, and goes again if the transaction is rolled
+/// back, unless others have put rows into it.
+pub(super) struct Created {
+    pub database: Arc<Database>,
+    pub id: TableId,
+    pub is_kept: bool,
+}
+
+impl Created {
+    fn drop_if_empty(&self) -> Result<()> {
+        let database = &*self.database;
+        let snapshot = database.store.snapshot()?;
+        let def: &Arc<TableDef> = &snapshot.table(self.id)?.def;
+        match BoundScan::of(Projection::of(def, Vec::new()), None)?.open(database, &snapshot)?.next_rows()? {
+            Some(_) => Ok(()),
+            None => database.store.drop_tables(std::slice::from_ref(def), self),
+        }
+    }
+}
+
+/// For a table that is held already.
+impl Gate for Created {
+    fn holding<T>(&self, _: &[TableId], work: impl FnOnce() -> T) -> T {
+        work()
+    }
+
+    fn stamp(&self, floor: Timestamp) -> Timestamp {
+        self.database.ltm.stamp(floor)
+    }
+
+    fn follow(&self, preview: &Preview) -> Result<Vec<TableChange>> {
+        self.database.ltm.follow(preview)
+    }
+}
+
+impl Drop for Created {
+    fn drop(&mut self) {
+        // If this fails, an empty table stays.
+        let _ = (!self.is_kept).then(|| self.database.ltm.holding(&[self.id], || self.drop_if_empty()));
+    }
+}
