@@ -203,15 +203,7 @@ pub fn altered(def: &TableDef, alter: &Alter, surroundings: &dyn Surroundings) -
     let next = alter.steps.iter().try_fold(def.clone(), |def, step| step.apply(def, surroundings));
     let mut next = next.map_err(|error| def.locate(error))?;
     let is_layout = |step: &Step| {
-        matches!(
-            step,
-            Step::Group(_)
-                | Step::Partition(_)
-                | Step::Split(_)
-                | Step::AddIndex(_)
-                | Step::DropIndex(_)
-                | Step::HandOver(_)
-        )
+        matches!(step, Step::Group(_) | Step::Partition(_) | Step::Split(_) | Step::AddIndex(_) | Step::DropIndex(_))
     };
     next.version += u32::from(!alter.steps.iter().all(is_layout));
     next.revision += 1;

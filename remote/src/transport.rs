@@ -93,6 +93,9 @@ impl Transport {
         let error = match (status.code(), status.metadata().contains_key(SQLSTATE)) {
             (Code::Unauthenticated, _) => err!(Denied as Password, "{cause}"),
             (Code::Unavailable, true) => err!(Unavailable, "{cause}"),
+            _ if cause.contains("CaUsedAsEndEntity") => {
+                err!(Unavailable, "the server's certificate is an authority's; make it with basicConstraints=CA:FALSE")
+            }
             _ if causes().any(|error| error.is::<tonic::ConnectError>()) => {
                 err!(Unavailable, "cannot connect: {cause}")
             }

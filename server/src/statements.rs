@@ -88,6 +88,14 @@ impl Sql {
         self.session.lock().await
     }
 
+    /// Fails any transaction, which may have to free much, or to drop a table.
+    pub async fn fail(&self) {
+        let mut session = self.session.clone().lock_owned().await;
+        if session.holds_transaction() {
+            let _ = tokio::task::spawn_blocking(move || session.fail()).await;
+        }
+    }
+
     pub async fn prepare(&self, text: &str) -> Result<Arc<Prepared>> {
         if text.len() > QUICK_BYTES {
             let text = text.to_owned();

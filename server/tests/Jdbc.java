@@ -61,9 +61,21 @@ public class Jdbc {
             List.of("pairs_pkey|b", "pairs_pkey|a", "by_v|v"));
         same(lines(meta.getImportedKeys(null, null, "pairs"), "FK_NAME"), List.of());
         same(lines(meta.getSchemas(), "TABLE_SCHEM").contains("public"), true);
+        same(meta.getDefaultTransactionIsolation(), Connection.TRANSACTION_SERIALIZABLE);
+        same(meta.getSQLKeywords().contains("returning"), true);
         same(lines(meta.getCatalogs(), "TABLE_CAT"), List.of("es2"));
         same(lines(meta.getTypeInfo(), "TYPE_NAME").contains("int8"), true);
         same(List.of(db.getSchema(), db.getTransactionIsolation(), db.isValid(60)), List.of("public", Connection.TRANSACTION_SERIALIZABLE, true));
+    }
+
+    /** The driver runs a statement again when it is told that its columns have changed. */
+    static void writesOnce(Connection db, Connection other) throws SQLException {
+        var update = db.prepareStatement("UPDATE t SET i = i + 1 WHERE id = 2", Statement.RETURN_GENERATED_KEYS);
+        for (int round = 0; round < 10; round++) {
+            if (round == 8) other.createStatement().execute("ALTER TABLE t ADD COLUMN more int");
+            update.executeUpdate();
+        }
+        same(lines(db.createStatement().executeQuery("SELECT i FROM t WHERE id = 2"), "i"), List.of("17"));
     }
 
     static void transactions(Connection db, Connection other) throws Exception {
@@ -112,6 +124,7 @@ public class Jdbc {
                 CREATE INDEX by_v ON pairs (v)""");
             values(db);
             metadata(db);
+            writesOnce(db, other);
             transactions(db, other);
         }
         System.out.println("passed");

@@ -152,6 +152,11 @@ def test_owners_and_changes_of_rights(server):
         server.sql("REVOKE READ ON t FROM ann")
         with pytest.raises(errors.InsufficientPrivilege):
             db.execute("SELECT k FROM t WHERE k = %s", [1], prepare=True)
+        db.execute("CREATE TABLE given (k int)")
+        with pytest.raises(errors.SerializationFailure), db.transaction():
+            db.execute("INSERT INTO given VALUES (1)")
+            server.sql("ALTER TABLE given OWNER TO tester")
+        server.sql("DROP TABLE given")
         db.execute("ALTER USER ann PASSWORD 'another one'")
     server.kill()
     server.start()

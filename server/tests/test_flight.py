@@ -88,7 +88,9 @@ def test_a_load_is_whole(server, client):
     with pytest.raises((pa.ArrowException, flight.FlightError), match="5"):
         load(client, more, table="t")
     assert server.sql("SELECT count(*) FROM t WHERE s = 'new'") == [(0,)]
-    load(client, more, table="t", mode="upsert")
+    with pytest.raises(pa.ArrowException, match="2 rows and not 3"):
+        load(client, more, table="t", mode="replace", rows=3)
+    load(client, more, table="t", mode="upsert", rows=2)
     assert server.sql("SELECT count(*), count(*) FILTER (WHERE s = 'new') FROM t") == [(ROWS + 1, 2)]
     load(client, more, table="t", mode="replace")
     assert server.sql("SELECT count(*) FROM t") == [(2,)]
@@ -144,6 +146,15 @@ def test_adbc_writes(server, adbc):
     with pytest.raises(dbapi.Error, match="exists"):
         adbc.adbc_ingest("u", TABLE)
     assert server.sql("SELECT count(*) FROM u") == [(2 * ROWS,)]
+    adbc.adbc_ingest("u", pa.table({"s": [1]}), mode="replace")
+    assert (server.sql("SELECT * FROM u"), server.sql("SHOW TABLES")) == ([(1,)], [("t",), ("u",)])
+
+
+def test_parameters_that_unpack_to_too_much_are_refused(adbc):
+    adbc.execute("CREATE TABLE t (s text)")
+    repeated = pa.DictionaryArray.from_arrays(pa.array([0] * 1_000_000, pa.int8()), ["x" * 1_000_000])
+    with pytest.raises(dbapi.Error, match="too many parameters"):
+        adbc.executemany("INSERT INTO t VALUES ($1)", pa.record_batch({"s": repeated}))
 
 
 def test_adbc_metadata(client, adbc):

@@ -3,6 +3,7 @@
 import datetime as dt
 import random
 import threading
+import uuid
 from decimal import Decimal
 
 import psycopg
@@ -214,8 +215,9 @@ def test_cancel_and_statement_timeout(db):
     cancels.join()
     assert db.execute("SELECT 1").fetchone() == (1,)
     db.execute("SET statement_timeout = '200ms'")
-    with pytest.raises(errors.QueryCanceled):
-        db.execute(ENDLESS)
+    for statement in [ENDLESS, "SELECT pg_sleep(3600)"]:
+        with pytest.raises(errors.QueryCanceled):
+            db.execute(statement)
 
 
 def test_a_large_result_streams(db):
@@ -275,3 +277,43 @@ def test_what_was_read_after_a_savepoint_still_counts(server, db):
             (seen,) = db.execute("SELECT v FROM t WHERE k = 1").fetchone()
         server.sql("UPDATE t SET v = 1")
         db.execute("INSERT INTO t VALUES (2, %s)", [seen])
+
+
+def test_a_parameter_has_the_type_of_the_column_in_its_own_scope(db):
+    db.execute("""CREATE TABLE o (id int, code int, at date); CREATE TABLE i (id int, code text, at timestamp);
+                  INSERT INTO o VALUES (1, 0, NULL), (2, 0, NULL);
+                  INSERT INTO i VALUES (1, '007', '2024-01-01 11:00'), (2, '7', '2024-01-01 09:00')""")
+    for condition, value in [("code = %s", "007"), ("at > %s", "2024-01-01 10:00:00")]:
+        for statement in [
+            "SELECT id FROM o WHERE id IN (SELECT id FROM i WHERE {})",
+            "SELECT id FROM o WHERE id IN (SELECT id FROM i WHERE {} UNION SELECT 9)",
+            "SELECT id FROM o WHERE id IN (SELECT id FROM (SELECT * FROM i UNION SELECT * FROM i) u WHERE {})",
+            "WITH o AS (SELECT id, code, at FROM i) SELECT id FROM o WHERE {}",
+            "DELETE FROM o WHERE id IN (SELECT id FROM i WHERE {}) RETURNING id",
+            "INSERT INTO o (id) SELECT id FROM i WHERE {} RETURNING id",
+        ]:
+            with db.transaction(force_rollback=True):
+                assert db.execute(statement.format(condition), [value]).fetchall() == [(1,)], statement
+
+
+def test_uuids_intervals_and_arrays_in_text(db):
+    db.execute("CREATE TABLE t (id uuid PRIMARY KEY, k int, at timestamp)")
+    key, moment = uuid.UUID(int=2**100), dt.datetime.fromisoformat("2024-03-01")
+    db.execute("INSERT INTO t VALUES (%t, 1, %s)", [key, moment])
+    for condition, value in [("= %b", key), ("= %s", str(key)), ("= ANY(%t)", [key]), ("= ANY(%b)", [key])]:
+        assert db.execute(f"SELECT k FROM t WHERE id {condition}", [value]).fetchall() == [(1,)]
+    for mark in ["%t", "%b"]:
+        span = dt.timedelta(days=1, seconds=1.5)
+        assert db.execute(f"SELECT at - {mark} FROM t", [span]).fetchone() == (moment - span,)
+    assert db.execute("SELECT k = ANY('{1, 2}'), k = ANY('{}') FROM t").fetchone() == (True, False)
+
+
+def test_a_rollback_to_a_savepoint_leaves_nothing_behind(db):
+    db.execute("BEGIN; CREATE TABLE t (k int); DECLARE kept CURSOR FOR SELECT 1; SAVEPOINT s")
+    db.execute("DECLARE gone CURSOR FOR SELECT 2")
+    with pytest.raises(errors.ActiveSqlTransaction):
+        db.execute("CREATE UNIQUE INDEX ON t (k)")
+    db.execute("ROLLBACK TO s")
+    assert db.execute("FETCH ALL FROM kept").fetchall() == [(1,)]
+    with pytest.raises(errors.InvalidCursorName):
+        db.execute("FETCH ALL FROM gone")

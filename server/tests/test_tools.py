@@ -36,6 +36,8 @@ def test_psql_copies_the_clients_files(server, tmp_path):
     out = psql(server, *commands, r"\copy (SELECT * FROM t ORDER BY k) TO out.csv CSV HEADER", cwd=tmp_path)
     assert out.count("COPY 3") == 2
     assert (tmp_path / "out.csv").read_text() == (tmp_path / "in.csv").read_text()
+    (tmp_path / "in.csv").write_text("k,s\n4,a\n", encoding="utf-16")
+    assert "not UTF-8" in psql(server, commands[1], cwd=tmp_path, fails=True)
 
 
 @pytest.mark.parametrize("steps", ["dtgvp", "dtGvp"])

@@ -25,7 +25,7 @@ const STACK_BYTES: usize = 64 << 20;
 /// Or one merge of spilled runs would take all the memory that it can get, and leave others none.
 const MERGED_FILES: usize = 16;
 
-/// On the crate's scale from 0 to 99, this is a niceness of 5: a third of another thread's share of a busy core.
+/// On the crate's scale from 0 to 99, this is a niceness of 4: two fifths of another thread's share of a busy core.
 const LOW_PRIORITY: u8 = 37;
 
 /// This process is a server, whose transactions come before its queries.

@@ -33,7 +33,7 @@ pub use answer::{Answer, Shape};
 pub use cancel::{Canceller, Token};
 pub use commands::{CopyFormat, CopyOptions};
 pub use engine::{Engine, runtime};
-pub use parameters::Parameter;
+pub use parameters::{Parameter, text_elements};
 pub use query::{PgType, SERVER_VERSION};
 pub use run::Copied;
 pub use script::{Piece, Script};

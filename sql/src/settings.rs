@@ -9,7 +9,7 @@ use es2_types::{Result, err, excerpt, names};
 
 const AS_OF: &str = "es2.as_of";
 const ACCESS_PATH: &str = "es2.access_path";
-const ISOLATION: &str = "default_transaction_isolation";
+pub(crate) const ISOLATION: &str = "default_transaction_isolation";
 const PATHS: [(&str, AccessPath); 3] =
     [("auto", AccessPath::Auto), ("scan", AccessPath::Scan), ("index", AccessPath::Index)];
 

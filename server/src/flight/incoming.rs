@@ -71,6 +71,7 @@ fn values(array: &ArrayRef) -> Result<Vec<Value>> {
                 Type::Timestamp
             }
         }
+        other if other.is_nested() => return Err(err!(InvalidInput as Unsupported, "a parameter cannot be a {other}")),
         DataType::Date64 => Type::Date,
         DataType::LargeBinary | DataType::BinaryView | DataType::FixedSizeBinary(_) => Type::Binary,
         other => logical_type(other).unwrap_or(Type::Text),
@@ -80,13 +81,21 @@ fn values(array: &ArrayRef) -> Result<Vec<Value>> {
     Ok((0..array.len()).map(|row| view.cell(row).to_value(ty)).collect())
 }
 
+fn value_bytes(value: &Value) -> usize {
+    match value {
+        Value::Text(text) => text.len(),
+        Value::Binary(bytes) => bytes.len(),
+        _ => 0,
+    }
+}
+
 impl Incoming {
     pub async fn open(caller: &Caller, stream: Streaming<FlightData>) -> Result<(FlightDescriptor, Self)> {
         let (patience, most_bytes) = (caller.node.config.limits.idle_timeout, caller.node.message_bytes());
         let mut incoming = Self { stream, first: None, patience, most_bytes };
         incoming.first = incoming.receive().await?;
         let descriptor = incoming.first.as_mut().and_then(|first| first.flight_descriptor.take());
-        Ok((descriptor.ok_or_else(|| err!(InvalidInput, "the stream lacks a descriptor"))?, incoming))
+        Ok((descriptor.ok_or_else(|| err!(InvalidInput, "the stream is empty, or lacks a descriptor"))?, incoming))
     }
 
     async fn receive(&mut self) -> Result<Option<FlightData>> {
@@ -118,7 +127,8 @@ impl Incoming {
         Ok(None)
     }
 
-    pub async fn import(mut self, caller: &Caller, request: Request) -> Result<ImportReport> {
+    /// Imports it, unless it has another number of rows than `wanted`.
+    pub async fn import(mut self, caller: &Caller, request: Request, wanted: Option<u64>) -> Result<ImportReport> {
         // It is checked again at the import, and here only so that nothing is uploaded in vain.
         let (snapshot, rights) = (caller.snapshot()?, caller.rights()?);
         let existing = request.table.iter().filter_map(|name| snapshot.table_named(name).ok());
@@ -126,9 +136,20 @@ impl Incoming {
         drop(snapshot);
         let (owner, most_bytes) = (caller.clone(), self.most_bytes);
         let mut upload = blocking(move || owner.upload()).await?;
+        let mut rows = 0_u64;
         loop {
             let data = self.next().await?;
             let is_last = data.is_none();
+            let header = data
+                .as_ref()
+                .and_then(|it| arrow::ipc::root_as_message(&it.data_header).ok()?.header_as_record_batch());
+            rows = rows.saturating_add(header.map_or(0, |batch| batch.length().unsigned_abs()));
+            if let Some(wanted) = wanted.filter(|&wanted| is_last && wanted != rows) {
+                return Err(err!(
+                    InvalidInput,
+                    "the stream has {rows} rows and not {wanted}, so nothing of it is stored"
+                ));
+            }
             upload = blocking(move || {
                 let bytes = data.map_or(Ok(END_OF_STREAM.into()), |data| framed(&data, most_bytes))?;
                 upload.append(&upload.path(0), &bytes).map(|()| upload)
@@ -148,18 +169,23 @@ impl Incoming {
             bytes.append(&mut framed(&data, self.most_bytes / MOST_EXPANSION)?);
             (bytes.len() <= self.most_bytes).then_some(()).ok_or_else(too_many)?;
         }
+        let most_bytes = self.most_bytes;
         blocking(move || {
-            let mut rows = Vec::new();
-            for batch in
-                (!bytes.is_empty()).then(|| StreamReader::try_new(&bytes[..], None)).transpose()?.into_iter().flatten()
-            {
+            let (mut rows, mut size_bytes) = (Vec::new(), 0);
+            let reader = (!bytes.is_empty()).then(|| StreamReader::try_new(&bytes[..], None)).transpose()?;
+            for batch in reader.into_iter().flatten() {
                 let batch = batch?;
                 let count = rows.len().saturating_add(batch.num_rows()).saturating_mul(batch.num_columns().max(1));
                 (count <= MOST_PARAMETERS).then_some(()).ok_or_else(too_many)?;
-                let columns = batch.columns().iter().map(values).collect::<Result<Vec<_>>>()?;
-                rows.extend(
-                    (0..batch.num_rows()).map(|row| columns.iter().map(|column| column[row].clone()).collect()),
-                );
+                // Each row of a dictionary or of views may unpack to as much as the whole batch has.
+                let step = (most_bytes / batch.get_array_memory_size().max(1)).max(1);
+                for start in (0..batch.num_rows()).step_by(step) {
+                    let part = batch.slice(start, step.min(batch.num_rows() - start));
+                    let columns = part.columns().iter().map(values).collect::<Result<Vec<_>>>()?;
+                    size_bytes += columns.iter().flatten().map(value_bytes).sum::<usize>();
+                    (size_bytes <= most_bytes).then_some(()).ok_or_else(too_many)?;
+                    rows.extend((0..part.num_rows()).map(|row| columns.iter().map(|it| it[row].clone()).collect()));
+                }
             }
             Ok(rows)
         })

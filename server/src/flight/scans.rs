@@ -32,6 +32,7 @@ struct Load {
     #[serde(default)]
     key: Vec<String>,
     mode: Option<Mode>,
+    rows: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -77,13 +78,13 @@ pub(super) async fn schema(caller: &Caller, json: Value) -> Result<SchemaRef> {
 
 /// Imports the stream, and gives the report in JSON.
 pub(super) async fn load(caller: &Caller, json: Value, incoming: Incoming) -> Result<Vec<u8>> {
-    let Load { table, key, mode } = serde_json::from_value(json).map_err(unreadable)?;
+    let Load { table, key, mode, rows } = serde_json::from_value(json).map_err(unreadable)?;
     let mode = match mode {
         None | Some(Mode::Append) => ImportMode::Append,
         Some(Mode::Upsert) => ImportMode::Upsert,
         Some(Mode::Replace) => ImportMode::Replace,
     };
-    let report = incoming.import(caller, Request { table: Some(table), key, mode, ..Request::default() }).await?;
+    let report = incoming.import(caller, Request { table: Some(table), key, mode, ..Request::default() }, rows).await?;
     let rows: u64 = report.tables.iter().map(|table| table.rows).sum();
     Ok(serde_json::json!({ "rows": rows, "notices": report.notices }).to_string().into())
 }

@@ -9,9 +9,10 @@ use arrow_flight::sql::{
 };
 use arrow_flight::{IpcMessage, SchemaAsIpc};
 use bytes::Bytes;
-use es2_import::{ImportMode, Request};
+use es2_catalog::{Alter, Privilege};
+use es2_import::Request;
 use es2_remote::Handle;
-use es2_sql::{Answer, Prepared, sample};
+use es2_sql::{Answer, Prepared, Token, sample};
 use es2_types::column::arrow_type;
 use es2_types::{Result, Value, err, excerpt};
 use parking_lot::Mutex;
@@ -20,6 +21,7 @@ use prost::Message;
 use super::{Incoming, command, metadata};
 use crate::auth::Caller;
 use crate::handles::{InUse, Resource};
+use crate::monitor::Work;
 use crate::native::Rows;
 use crate::node::discard;
 use crate::statements::Sql;
@@ -133,10 +135,13 @@ async fn update(sql: &Sql, prepared: &Arc<Prepared>, mut rows: Vec<Vec<Value>>) 
     if let [only] = &mut rows[..] {
         return Ok(execute(sql, prepared, std::mem::take(only)).await?.changed.unwrap_or(0));
     }
-    let (_running, own) = (sql.start(prepared).await, prepared.clone());
+    let (_running, own, token) = (sql.start(prepared).await, prepared.clone(), Token::of(&sql.canceller));
     let all = move |session: &mut es2_sql::Session| {
         session.begin();
-        let counts = rows.iter().map(|row| Ok(session.execute(&own, row)?.changed.unwrap_or(0)));
+        let counts = rows.iter().map(|row| {
+            let changed = session.execute(&own, row)?.changed;
+            token.check().map(|()| changed.unwrap_or(0))
+        });
         let changed = counts.sum::<Result<u64>>()?;
         session.sql("COMMIT", &[]).map(|_| changed)
     };
@@ -148,13 +153,30 @@ async fn ingest(caller: &Caller, command: CommandStatementIngest, incoming: Inco
         return Err(err!(InvalidInput as Unsupported, "a table is never temporary, and is in the schema public"));
     }
     let (options, name) = (command.table_definition_options.unwrap_or_default(), excerpt(&command.table));
-    let mode = match (caller.snapshot()?.table_named(&command.table).map(drop), options.if_exists()) {
+    let existing = caller.snapshot()?.table_named(&command.table).map(|table| table.def.clone());
+    let replaced = match (existing, options.if_exists()) {
         (Err(missing), _) if options.if_not_exist() == TableNotExistOption::Fail => return Err(missing),
-        (Err(_), _) | (_, TableExistsOption::Append) => ImportMode::Append,
-        (_, TableExistsOption::Replace) => ImportMode::Replace,
+        (Err(_), _) | (_, TableExistsOption::Append) => None,
+        (Ok(def), TableExistsOption::Replace) => Some(caller.rights()?.check(&def, Privilege::Admin).map(|()| def)?),
         _ => return Err(err!(Constraint as TableExists, "the table {name} exists already")),
     };
-    let report = incoming.import(caller, Request { table: Some(command.table), mode, ..Request::default() }).await?;
+    // The columns are replaced too, so the old table goes, once the new one is whole.
+    let table = match replaced {
+        Some(_) => format!("replacement_{}", hex::encode(es2_sql::passwords::secret::<8>()?)),
+        None => command.table,
+    };
+    let report = incoming.import(caller, Request { table: Some(table.clone()), ..Request::default() }, None).await?;
+    if let Some(old) = replaced {
+        let swap = move |caller: &Caller| {
+            let (database, rights) = (&caller.node.database, caller.rights()?);
+            database
+                .drop_one(&rights, &old.name, false)
+                .inspect_err(|_| _ = database.drop_one(&rights, &table, false))?;
+            let renamed = database.alter_table(&rights, &table, &Alter::new().rename(&*old.name));
+            renamed.map_err(|error| err!(OutcomeUnknown, "the new rows may still be in the table {table}: {error}"))
+        };
+        caller.run(Work::Other, swap).await?;
+    }
     Ok(report.tables.iter().map(|table| table.rows).sum())
 }
 

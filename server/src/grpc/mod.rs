@@ -21,7 +21,7 @@ use tonic::{Code, Status};
 use tonic_health::ServingStatus;
 use tower::ServiceExt;
 
-use crate::auth::{Caller, Gate};
+use crate::auth::{self, Caller, Gate};
 use crate::flight::Flight;
 use crate::net::{self, Accepted};
 use crate::node::{Node, OnDrop, discard};
@@ -96,13 +96,13 @@ struct Connection {
     gate: Gate,
     routes: Routes,
     was_open: AtomicBool,
-    has_called: AtomicBool,
+    has_signed_in: AtomicBool,
 }
 
 impl Connection {
     async fn call(self: Arc<Self>, request: http::Request<Incoming>) -> Result<http::Response<Body>, Infallible> {
         let (node, (mut head, body)) = (&self.gate.node, request.into_parts());
-        self.has_called.store(true, Ordering::Relaxed);
+
         let Ok(_permit) = node.calls.try_acquire() else {
             node.metrics.refuse();
             return Ok(status(err!(Unavailable, "the server is busy with its limit of calls; try again")).into_http());
@@ -117,6 +117,7 @@ impl Connection {
                 Err(error) => return Ok(status(error).into_http()),
             };
             self.was_open.fetch_or(caller.user.is_none(), Ordering::Relaxed);
+            self.has_signed_in.store(true, Ordering::Relaxed);
             head.extensions.insert(caller);
         }
         self.routes.clone().oneshot(http::Request::from_parts(head, body)).await
@@ -127,8 +128,9 @@ pub(crate) async fn serve(Accepted { node, stream, peer, .. }: Accepted, routes:
     let Some(stream) = net::secure(&node, stream, b"h2").await else { return };
     let number = node.handles.connect();
     let _end = OnDrop(|| discard(node.handles.disconnect(number)));
-    let (was_open, has_called) = Default::default();
-    let connection = Arc::new(Connection { gate: Gate::new(node.clone(), peer, number), routes, was_open, has_called });
+    let (was_open, has_signed_in) = Default::default();
+    let connection =
+        Arc::new(Connection { gate: Gate::new(node.clone(), peer, number), routes, was_open, has_signed_in });
     let mut builder = hyper::server::conn::http2::Builder::new(TokioExecutor::new());
     builder.timer(TokioTimer::new()).keep_alive_interval(PING).keep_alive_timeout(PING).max_concurrent_streams(STREAMS);
     let service = hyper::service::service_fn(|request| connection.clone().call(request));
@@ -142,7 +144,7 @@ pub(crate) async fn serve(Accepted { node, stream, peer, .. }: Accepted, routes:
     };
     let silent = async {
         tokio::time::sleep(net::GREETING).await;
-        if connection.has_called.load(Ordering::Relaxed) {
+        if connection.has_signed_in.load(Ordering::Relaxed) || matches!(auth::users(&node), Ok(None)) {
             std::future::pending().await
         }
     };

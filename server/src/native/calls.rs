@@ -107,9 +107,10 @@ impl Caller {
                 let sql = self.using::<Sql>(&session)?;
                 let outcome =
                     self.say(&sql, &text, parameters).await.inspect_err(|error| self.node.metrics.fail(error));
-                let mut session = sql.session().await;
-                outcome.is_err().then(|| session.fail());
-                reply(Ok(Said { outcome, in_transaction: session.in_transaction() }))
+                if outcome.is_err() {
+                    sql.fail().await;
+                }
+                reply(Ok(Said { outcome, in_transaction: sql.session().await.in_transaction() }))
             }
             Call::Cancel(session) => reply(self.using::<Sql>(&session).map(|sql| sql.canceller.cancel())),
             Call::Outline { transaction, table, columns } => {

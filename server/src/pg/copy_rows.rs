@@ -221,6 +221,8 @@ impl Reader {
                 break;
             };
             if self.line == 1 && self.options.has_header {
+                // psql cuts the lines of UTF-16 short, so that all of it may seem to be the header.
+                fields.iter().flatten().try_for_each(|name| utf8(name).map(drop))?;
                 continue;
             }
             if fields.len() != width {

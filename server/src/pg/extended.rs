@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use es2_sql::{Parameter, PgType, Prepared, QUICK_BYTES, Script, Shape, sample};
+use es2_sql::{Parameter, PgType, Prepared, QUICK_BYTES, Shape, sample};
 use es2_types::{Type, Value, err, excerpt};
 use parking_lot::Mutex;
 use pgwire::messages::PgWireFrontendMessage as Message;
@@ -13,8 +13,8 @@ use pgwire::messages::extendedquery::{
 use pgwire::messages::response::EmptyQueryResponse;
 
 use super::results::{Cursor, Formats};
-use super::values::Declared;
-use super::{Connection, Flow, Halt};
+use super::values::{Declared, INTERVAL};
+use super::{Connection, Flow, Halt, pieces, sized};
 
 /// For each connection.
 const MOST_STATEMENTS: usize = 10_000;
@@ -50,6 +50,11 @@ fn no_portal(name: &str) -> Halt {
 }
 
 impl Statement {
+    /// How much text [`Self::bound`] has to parse again.
+    fn spread_bytes(&self) -> usize {
+        self.prepared.as_ref().filter(|_| self.parameters.iter().any(|it| it.is_list)).map_or(0, |it| it.text().len())
+    }
+
     /// The statement and its values, with a parameter for each element of an array.
     fn bound(&self, values: Vec<Result<Value, Vec<Value>>>) -> es2_types::Result<(Option<Arc<Prepared>>, Vec<Value>)> {
         let Some(prepared) = &self.prepared else { return Ok((None, Vec::new())) };
@@ -90,11 +95,18 @@ impl Connection {
             return Err(too_many("prepared statements", MOST_STATEMENTS));
         }
         let prepared = match self.sql.prepare(&query).await {
+            Ok(prepared) if type_oids.contains(&INTERVAL) => {
+                let oids = type_oids.clone();
+                Some(
+                    sized(query.len(), move || prepared.with_intervals(|at| oids.get(at) == Some(&INTERVAL)))
+                        .await?
+                        .into(),
+                )
+            }
             Ok(prepared) => Some(prepared),
             Err(error) => {
-                let mut script = Script::default();
-                script.push(&query)?;
-                script.next_piece(true).map_or(Ok(None), |_| Err(Halt::from(error).within(&query)))?
+                let is_empty = pieces(&query).await?.is_empty();
+                is_empty.then_some(None).ok_or_else(|| Halt::from(error).within(&query))?
             }
         };
         let mut inferred = match prepared.clone().filter(|it| it.parameters() > 0) {
@@ -126,7 +138,7 @@ impl Connection {
         if self.portals.len() >= MOST_PORTALS {
             return Err(too_many("portals", MOST_PORTALS));
         }
-        let size_bytes: usize = bind.parameters.iter().flatten().map(|bytes| bytes.len()).sum();
+        let size_bytes = bind.parameters.iter().flatten().fold(statement.spread_bytes(), |sum, it| sum + it.len());
         let own = statement.clone();
         let read = move || {
             let values = own.parameters.iter().zip(&bind.parameters).enumerate().map(|(at, (declared, bytes))| {
@@ -136,7 +148,7 @@ impl Connection {
             });
             own.bound(values.collect::<Result<_, _>>()?)
         };
-        let (prepared, values) = if size_bytes <= QUICK_BYTES { read() } else { crate::node::blocking(read).await }?;
+        let (prepared, values) = sized(size_bytes, read).await?;
         let formats = Formats::new(bind.result_column_format_codes)?;
         self.portals.insert(name, Portal { statement, prepared, formats, stage: Stage::Bound(values) });
         self.link.send(&BindComplete::new())
@@ -160,7 +172,9 @@ impl Connection {
         if target_type == b'S' {
             let statement = self.statement(name.as_deref())?;
             let sample = |it: &Declared| if it.is_list { Err(vec![sample(it.ty)]) } else { Ok(sample(it.ty)) };
-            let (prepared, values) = statement.bound(statement.parameters.iter().map(sample).collect())?;
+            let own = statement.clone();
+            let (prepared, values) =
+                sized(own.spread_bytes(), move || own.bound(own.parameters.iter().map(sample).collect())).await?;
             let shape = self.shape(prepared.as_ref(), values).await?;
             self.link.send(&ParameterDescription::new(statement.parameters.iter().map(Declared::oid).collect()))?;
             return self.tell_shape(&statement, shape, &Formats::TEXT);
@@ -211,18 +225,24 @@ impl Connection {
         most_rows: u64,
         describes: bool,
     ) -> Flow<Portal> {
-        let is_fresh = matches!(portal.stage, Stage::Bound(_));
-        let has_more = is_fresh
-            && (prepared.may_write() || prepared.tag() == "EXECUTE")
-            && !matches!(self.link.peek().await?, Some(Message::Sync(_)));
+        let may_write =
+            matches!(portal.stage, Stage::Bound(_)) && (prepared.may_write() || prepared.tag() == "EXECUTE");
+        let has_more = may_write && !matches!(self.link.peek().await?, Some(Message::Sync(_)));
         let sql = self.sql.clone();
         let _running = sql.start(prepared).await;
         let (mut cursor, tag, changed) = match portal.stage {
             Stage::Open(cursor, tag, changed) => (cursor, tag, changed),
             Stage::Bound(values) => {
+                let told = (!describes).then(|| portal.statement.described.lock().clone()).flatten();
+                // Afterwards it would be too late to refuse.
+                if may_write
+                    && (told.is_some() || !portal.formats.suits(0))
+                    && let Some(own) = self.shape(Some(prepared), values.clone()).await?
+                {
+                    portal.formats.check(&own, told.as_deref())?;
+                }
                 let (answer, tag) = self.run(prepared, values, has_more).await?;
-                let (changed, told) =
-                    (answer.changed, (!describes).then(|| portal.statement.described.lock().clone()).flatten());
+                let changed = answer.changed;
                 let shape = answer.shape().map(|own| told.unwrap_or(own));
                 (Cursor::of_rows(answer, shape, portal.formats.clone())?, tag, changed)
             }

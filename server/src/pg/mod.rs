@@ -15,7 +15,7 @@ mod values;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use es2_sql::Script;
+use es2_sql::{Piece, QUICK_BYTES, Script};
 use es2_types::{Error, ErrorKind, err};
 use extended::{Portal, Statement};
 use link::Link;
@@ -24,7 +24,7 @@ use pgwire::messages::response::{EmptyQueryResponse, ReadyForQuery, TransactionS
 pub(crate) use startup::Backends;
 
 use crate::net::Accepted;
-use crate::node::{discard, stopping};
+use crate::node::{blocking, discard, stopping};
 use crate::statements::Sql;
 
 /// Why the work on a message has stopped.
@@ -52,6 +52,21 @@ impl Halt {
 }
 
 type Flow<T = ()> = Result<T, Halt>;
+
+/// Does work on text of some size: here, unless that is long.
+async fn sized<T: Send + 'static>(
+    size_bytes: usize,
+    work: impl FnOnce() -> es2_types::Result<T> + Send + 'static,
+) -> es2_types::Result<T> {
+    if size_bytes <= QUICK_BYTES { work() } else { blocking(work).await }
+}
+
+/// The statements in a text.
+async fn pieces(text: &str) -> es2_types::Result<Vec<Piece>> {
+    let mut script = Script::default();
+    script.push(text)?;
+    sized(text.len(), move || Ok(std::iter::from_fn(|| script.next_piece(true)).collect())).await
+}
 
 struct Connection {
     link: Link,
@@ -130,7 +145,7 @@ impl Connection {
     async fn report(&mut self, outcome: Flow) -> Flow {
         let Err(Halt::Error(error, text)) = outcome else { return outcome };
         self.sql.caller.node.metrics.fail(&error);
-        self.sql.session().await.fail();
+        self.sql.fail().await;
         if error.kind() == ErrorKind::Denied && self.sql.caller.rights().is_err() {
             return Err(Halt::Fatal(error));
         }
@@ -157,11 +172,9 @@ impl Connection {
     }
 
     async fn query(&mut self, text: &str) -> Flow {
-        let mut script = Script::default();
-        script.push(text)?;
         // A mistake in any statement is told before the first is run.
         let mut statements = Vec::new();
-        while let Some(piece) = script.next_piece(true) {
+        for piece in pieces(text).await? {
             statements.push((self.sql.prepare(&piece.text).await.map_err(|error| piece.locate(error))?, piece));
         }
         let Some(last) = statements.len().checked_sub(1) else { return self.link.send(&EmptyQueryResponse::new()) };

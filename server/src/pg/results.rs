@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut, BytesMut};
 use es2_sql::{Answer, CopyOptions, PgType, Shape, Token};
 use es2_types::coerce::{coerce, is_number};
-use es2_types::{Result, Row, Type, Value, err};
+use es2_types::{Error, Result, Row, Type, Value, err};
 use pgwire::messages::data::{FieldDescription, RowDescription};
 
 use super::{Flow, Halt, Link, copy_rows, values};
@@ -33,6 +33,15 @@ impl Formats {
 
     pub fn suits(&self, count: usize) -> bool {
         self.0.len() <= 1 || self.0.len() == count
+    }
+
+    /// Fails unless rows of these columns can be sent to a client that may have been `told` of others.
+    pub fn check(&self, own: &Shape, told: Option<&Shape>) -> Result<()> {
+        if told.is_some_and(|told| told.types.len() != own.types.len()) {
+            return Err(changed());
+        }
+        let unsuited = || err!(InvalidInput as Protocol, "there are not as many formats as the result has columns");
+        self.suits(own.types.len()).then_some(()).ok_or_else(unsuited)
     }
 
     pub fn is_binary(&self, at: usize) -> bool {
@@ -88,8 +97,16 @@ fn as_told(value: Value, ty: Type) -> Result<Value> {
     converted.map_err(|_| changed())
 }
 
-fn changed() -> es2_types::Error {
+fn changed() -> Error {
     err!(InvalidInput as Unsupported, "{CHANGED}; prepare the statement again")
+}
+
+/// A write may have been committed before its rows are sent, and a driver must then not run it again.
+fn late(error: Error, answer: &Answer) -> Error {
+    match answer.changed {
+        Some(_) => err!(OutcomeUnknown, "the write may be stored, but its rows cannot be sent: {error}"),
+        None => error,
+    }
 }
 
 impl Encoding {
@@ -126,13 +143,8 @@ pub(super) struct Cursor {
 impl Cursor {
     pub fn of_rows(answer: Answer, told: Option<Arc<Shape>>, formats: Formats) -> Result<Self> {
         let own = answer.shape();
+        own.iter().try_for_each(|own| formats.check(own, told.as_deref())).map_err(|error| late(error, &answer))?;
         let told = told.zip(own.as_ref()).filter(|(told, own)| !Arc::ptr_eq(told, own) && told.types != own.types);
-        if told.as_ref().is_some_and(|(told, own)| told.types.len() != own.types.len()) {
-            return Err(changed());
-        }
-        if own.as_ref().is_some_and(|own| !formats.suits(own.types.len())) {
-            return Err(err!(InvalidInput as Protocol, "there are not as many formats as the result has columns"));
-        }
         Ok(Self {
             told: told.map(|(told, _)| told),
             answer,
@@ -153,7 +165,7 @@ impl Cursor {
     async fn refill(&mut self, link: &mut Link) -> Flow<bool> {
         if self.answer.rows_left().is_some_and(|rows| rows <= QUICK_ROWS) {
             let rows = self.answer.next_rows().await?.unwrap_or_default();
-            self.waiting = self.encoding.encode(rows, self.told.as_deref())?;
+            self.waiting = self.encoding.encode(rows, self.told.as_deref()).map_err(|it| late(it, &self.answer))?;
             return Ok(!self.waiting.is_empty());
         }
         let batch = tokio::select! {
@@ -164,7 +176,8 @@ impl Cursor {
         let Some((batch, shape)) = batch.zip(self.answer.shape()) else { return Ok(false) };
         let (is_small, encoding, told) = (batch.num_rows() <= QUICK_ROWS, self.encoding.clone(), self.told.clone());
         let encode = move || encoding.encode(shape.rows(&batch)?, told.as_deref());
-        self.waiting = if is_small { encode() } else { analytic(encode).await }?;
+        let encoded = if is_small { encode() } else { analytic(encode).await };
+        self.waiting = encoded.map_err(|error| late(error, &self.answer))?;
         Ok(true)
     }
 

@@ -3,16 +3,18 @@
 use std::fmt::Write;
 
 use bytes::{Buf, BufMut, BytesMut};
-use es2_sql::{Parameter, PgType};
+use es2_sql::{Parameter, PgType, text_elements};
 use es2_types::coerce::{coerce, is_integer, mismatch, number_literal, parse_hex};
 use es2_types::time::DAY_MICROS;
-use es2_types::{Decimal, Result, Type, Value, err};
+use es2_types::{Decimal, Result, Type, Value, err, excerpt};
 
 /// PostgreSQL counts from 2000.
 const EPOCH_DAYS: i32 = 10_957;
 const EPOCH_MICROS: i64 = EPOCH_DAYS as i64 * DAY_MICROS;
 const NEGATIVE: u16 = 0x4000;
 const UNKNOWN: u32 = 705;
+pub(super) const INTERVAL: u32 = 1186;
+const UUID: u32 = 2950;
 
 fn put_float<F: std::fmt::Display + std::fmt::LowerExp>(out: &mut BytesMut, float: F, wide: f64) {
     let _ = match wide.abs() {
@@ -149,6 +151,10 @@ fn numeric(mut bytes: &[u8]) -> Option<Value> {
     Some(coerce(exact.clone(), Type::Decimal { precision: 38, scale: scale.min(38) as u8 }).unwrap_or(exact))
 }
 
+fn uuid(bytes: &[u8]) -> Option<Value> {
+    (bytes.len() == 16).then(|| [0..4, 4..6, 6..8, 8..10, 10..16].map(|it| hex::encode(&bytes[it])).join("-").into())
+}
+
 /// A binary value of a type. An integer may have any width.
 pub(super) fn of_binary(bytes: &[u8], own: &PgType) -> Result<Value> {
     let (int4, int8) = (bytes.try_into().ok().map(i32::from_be_bytes), bytes.try_into().ok().map(i64::from_be_bytes));
@@ -156,11 +162,10 @@ pub(super) fn of_binary(bytes: &[u8], own: &PgType) -> Result<Value> {
     let value = match (own.oid, own.ty) {
         (26, _) => int4.map(|it| (it as u32).into()),
         (1083, _) => int8.map(|micros| Value::Timestamp(micros.rem_euclid(DAY_MICROS)).to_string()[11..].into()),
-        (1186, _) => Some(bytes).filter(|it| it.len() == 16).map(|mut it| {
+        (INTERVAL, _) => Some(bytes).filter(|it| it.len() == 16).map(|mut it| {
             format!("{} microseconds {} days {} months", it.get_i64(), it.get_i32(), it.get_i32()).into()
         }),
-        (2950, _) => (bytes.len() == 16)
-            .then(|| [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| hex::encode(&bytes[part])).join("-").into()),
+        (UUID, _) => uuid(bytes),
         (3802, _) => bytes.strip_prefix(&[1]).map(utf8).transpose()?.map(Value::from),
         (_, Type::Text) => Some(utf8(bytes)?.into()),
         (_, Type::Binary) => Some(bytes.into()),
@@ -181,35 +186,7 @@ pub(super) fn of_binary(bytes: &[u8], own: &PgType) -> Result<Value> {
     value.ok_or_else(|| err!(InvalidInput as BadValue, "its binary form is no {} that es2 can hold", own.ty))
 }
 
-/// The elements of an array of one dimension that is written as `{a,"b c",NULL}`.
-fn text_elements(text: &str) -> Option<Vec<Option<String>>> {
-    let mut chars = text.trim().strip_prefix('{')?.strip_suffix('}')?.chars();
-    let (mut all, mut element, mut is_quoted, mut was_quoted) = (Vec::new(), String::new(), false, false);
-    while !chars.as_str().is_empty() || !all.is_empty() || was_quoted || !element.is_empty() {
-        match chars.next() {
-            Some('\\') => element.push(chars.next()?),
-            Some('"') => (is_quoted, was_quoted) = (!is_quoted, true),
-            Some('{') if !is_quoted => return None,
-            Some(c) if is_quoted || c != ',' => {
-                element.extend((is_quoted || !c.is_whitespace() || !was_quoted && !element.is_empty()).then_some(c))
-            }
-            end => {
-                let (text, was_quoted) = (std::mem::take(&mut element), std::mem::take(&mut was_quoted));
-                all.push(if was_quoted {
-                    Some(text)
-                } else {
-                    Some(text.trim_end().into()).filter(|it: &String| !it.eq_ignore_ascii_case("null"))
-                });
-                if end.is_none() {
-                    break;
-                }
-            }
-        }
-    }
-    (!is_quoted).then_some(all)
-}
-
-/// The same in binary, with their type's number.
+/// The elements of a binary array of one dimension, with their type's number.
 fn binary_elements(mut bytes: &[u8]) -> Option<(u32, Vec<Option<&[u8]>>)> {
     let (dimensions, _, oid) = (bytes.try_get_u32().ok()?, bytes.try_get_u32().ok()?, bytes.try_get_u32().ok()?);
     let count = if dimensions == 0 { 0 } else { bytes.try_get_u64().ok().filter(|_| dimensions == 1)? >> 32 };
@@ -239,6 +216,11 @@ impl Declared {
 
     fn text(&self, text: &str) -> Result<Value> {
         let ty = self.ty.unwrap_or(Type::Text);
+        // A column has it as text, so each must have one spelling.
+        if self.given.and_then(PgType::numbered).is_some_and(|own| own.oid == UUID) {
+            let bytes = hex::decode(text.replace(['-', '{', '}'], "")).unwrap_or_default();
+            return uuid(&bytes).ok_or_else(|| err!(InvalidInput as BadValue, "{} is no UUID", excerpt(text)));
+        }
         match of_text(text, ty) {
             value @ Value::Text(_) if ty != Type::Text && self.given.is_some() => Err(mismatch(&value, ty)),
             // The type is only that of its neighbour, as in `quantity * $1`.

@@ -1,6 +1,6 @@
 //! Users and grants. While there are users, one of them is an admin.
 
-use es2_catalog::{Privilege, User, UserId};
+use es2_catalog::{Privilege, TableDef, User, UserId};
 use es2_types::{Result, Type, Value, err, excerpt};
 use sqlparser::ast::Ident;
 
@@ -102,6 +102,16 @@ pub(super) fn grant(run: &Run<'_>, grant: &Grant) -> Result<Answer> {
                 let had = user.grants.remove(&def.id);
                 let has = if grant.revokes { had.min(below) } else { had.max(Some(grant.privilege)) };
                 user.grants.extend(has.map(|privilege| (def.id, privilege)));
+                let is_of = |view: &TableDef| view.view.as_ref().is_some_and(|it| it.tables.contains(&def.id));
+                let views = run
+                    .snapshot
+                    .tables()
+                    .map(|it| &it.def)
+                    .filter(|it| grant.revokes && it.owner == Some(user.id) && is_of(it));
+                notices
+                    .extend(views.map(|it| {
+                        format!("{} can still read its own view {}", excerpt(&user.name), excerpt(&it.name))
+                    }));
                 if grant.revokes && (user.admin || def.owner == Some(user.id)) {
                     let (user, table) = (excerpt(&user.name), excerpt(&def.name));
                     notices.push(format!("{user} is an admin or owns {table}, and so keeps every right on it"));

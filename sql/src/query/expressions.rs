@@ -77,6 +77,10 @@ pub(crate) fn arguments(function: &ast::Function) -> Vec<&Expr> {
 fn elements(expr: &Expr) -> Option<Vec<Expr>> {
     match expr {
         Expr::Array(array) => Some(array.elem.clone()),
+        Expr::Value(ast::ValueWithSpan { value: ast::Value::SingleQuotedString(written), .. }) => {
+            let element = |it: Option<String>| it.map_or(Expr::value(ast::Value::Null), |it| text(&it));
+            Some(crate::text_elements(written)?.into_iter().map(element).collect())
+        }
         Expr::Cast { expr, data_type: DataType::Array(ast::ArrayElemTypeDef::SquareBracket(ty, _)), .. } => {
             Some(elements(expr)?.into_iter().map(|element| cast(element, (**ty).clone())).collect())
         }

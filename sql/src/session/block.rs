@@ -22,14 +22,16 @@ pub(super) struct Block {
     pub transaction: Option<Transaction>,
     pub created: Vec<Created>,
     pub cursors: Cursors,
-    /// Each with the number of tables that had been created.
-    pub savepoints: Vec<(String, usize)>,
+    /// How many cursors have been declared.
+    pub declared: u64,
+    /// Each with the numbers of tables that had been created and of cursors that had been declared.
+    pub savepoints: Vec<(String, usize, u64)>,
 }
 
 impl Block {
     pub fn new(isolation: Isolation) -> Self {
         let (created, cursors, savepoints) = Default::default();
-        Self { isolation, is_read_only: false, transaction: None, created, cursors, savepoints }
+        Self { isolation, is_read_only: false, transaction: None, created, cursors, declared: 0, savepoints }
     }
 
     /// Uses the transaction, if it has read or written.
@@ -62,12 +64,17 @@ impl Block {
             return Err(err!(InvalidInput as TooLarge, "a transaction may have {MOST_SAVEPOINTS} savepoints at most"));
         }
         self.with(|open| Ok(open.as_mut().map(Interactive::add_savepoint)))?;
-        self.savepoints.push((name, self.created.len()));
+        self.savepoints.push((name, self.created.len(), self.declared));
         Ok(())
     }
 
+    /// The tables that every rollback would drop.
+    pub fn newest(&self) -> &[Created] {
+        &self.created[self.savepoints.last().map_or(0, |savepoint| savepoint.1)..]
+    }
+
     fn savepoint(&self, name: &str) -> Result<usize> {
-        let found = self.savepoints.iter().rposition(|(own, _)| own == name);
+        let found = self.savepoints.iter().rposition(|(own, ..)| own == name);
         found.ok_or_else(|| err!(NotFound as NoSavepoint, "no savepoint {}", excerpt(name)))
     }
 
@@ -80,9 +87,10 @@ impl Block {
 
     pub fn roll_back_to(&mut self, name: &str) -> Result<()> {
         let at = self.savepoint(name)?;
-        let tables = self.savepoints[at].1;
+        let (_, tables, declared) = self.savepoints[at];
+        self.cursors.retain(|_, (number, _)| *number <= declared);
         self.with(|open| {
-            Ok(open.as_mut().map(|it| it.roll_back(at + 1, self.created[tables..].iter().map(|it| it.id))))
+            Ok(open.as_mut().map(|it| it.roll_back(at + 1, self.created[tables..].iter().map(|it| it.def.id))))
         })?;
         self.savepoints.truncate(at + 1);
         self.created.truncate(tables);
@@ -104,10 +112,10 @@ impl Drop for Block {
 }
 
 /// A table that a transaction has made. It exists for everyone at once, and goes again if the transaction is rolled
-/// back, unless others have put rows into it.
+/// back, unless others have changed it or put rows into it.
 pub(super) struct Created {
     pub database: Arc<Database>,
-    pub id: TableId,
+    pub def: Arc<TableDef>,
     pub is_kept: bool,
 }
 
@@ -115,7 +123,7 @@ impl Created {
     fn drop_if_empty(&self) -> Result<()> {
         let database = &*self.database;
         let snapshot = database.store.snapshot()?;
-        let def: &Arc<TableDef> = &snapshot.table(self.id)?.def;
+        let def = snapshot.check_version(&self.def).and(snapshot.table(self.def.id).map(|it| &it.def))?;
         match BoundScan::of(Projection::of(def, Vec::new()), None)?.open(database, &snapshot)?.next_rows()? {
             Some(_) => Ok(()),
             None => database.store.drop_tables(std::slice::from_ref(def), self),
@@ -141,6 +149,6 @@ impl Gate for Created {
 impl Drop for Created {
     fn drop(&mut self) {
         // If this fails, an empty table stays.
-        let _ = (!self.is_kept).then(|| self.database.ltm.holding(&[self.id], || self.drop_if_empty()));
+        let _ = (!self.is_kept).then(|| self.database.ltm.holding(&[self.def.id], || self.drop_if_empty()));
     }
 }

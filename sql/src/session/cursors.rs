@@ -12,7 +12,8 @@ use crate::{Answer, Shape, names};
 
 const MOST_CURSORS: usize = 256;
 
-pub(super) type Cursors = HashMap<String, Answer>;
+/// Each with its number in the transaction.
+pub(super) type Cursors = HashMap<String, (u64, Answer)>;
 
 fn missing(name: &str) -> Error {
     err!(NotFound as NoPortal, "no cursor {}; one ends with its transaction", excerpt(name))
@@ -45,18 +46,21 @@ impl Session {
             return Err(err!(InvalidInput as TooLarge, "a transaction may have {MOST_CURSORS} cursors at most"));
         }
         let rows = rows(self)?;
-        self.cursors().and_then(|cursors| cursors.insert(name.into(), rows));
+        if let Stage::Open(block) = &mut self.stage {
+            block.declared += 1;
+            block.cursors.insert(name.into(), (block.declared, rows));
+        }
         Ok(Answer::default())
     }
 
     /// The columns of a cursor, if there is one of this name.
     pub fn cursor_shape(&mut self, name: &str) -> Option<Arc<Shape>> {
-        self.cursors()?.get(name)?.shape()
+        self.cursors()?.get(name)?.1.shape()
     }
 
     pub(super) fn cursor(&mut self, name: &Ident) -> Result<&mut Answer> {
         let name = names::spelled(name);
-        self.cursors().and_then(|cursors| cursors.get_mut(&name)).ok_or_else(|| missing(&name))
+        self.cursors().and_then(|cursors| cursors.get_mut(&name)).map(|it| &mut it.1).ok_or_else(|| missing(&name))
     }
 
     pub(super) fn use_cursor(&mut self, statement: &Statement) -> Result<Answer> {

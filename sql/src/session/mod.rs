@@ -23,6 +23,8 @@ use crate::settings::Settings;
 use crate::statement::Kind;
 use crate::{Answer, Canceller, Engine, Prepared, Token, explain, names, schema, write};
 
+const MOST_NAMED: usize = 10_000;
+
 /// Statements in order. Each is a transaction of its own, unless it is between BEGIN and COMMIT.
 pub struct Session {
     engine: Arc<Engine>,
@@ -161,13 +163,16 @@ impl Session {
             (Kind::Define(statement), Stage::Open(_)) => self.define_in_transaction(statement, prepared, parameters),
             (Kind::Define(statement), _) => {
                 // A table may be made from a query of the past.
-                if !matches!(&**statement, Statement::CreateTable(create) if create.query.is_some()) {
+                if self.is_read_only || !matches!(&**statement, Statement::CreateTable(it) if it.query.is_some()) {
                     self.check_writable()?;
                 }
                 schema::define(statement, &self.start(prepared, parameters, manner)?)
             }
             (Kind::Prepare(name, ..), _) if self.named.contains_key(name) => {
                 Err(err!(InvalidInput, "the statement {} is prepared already; DEALLOCATE it first", excerpt(name)))
+            }
+            (Kind::Prepare(..), _) if self.named.len() >= MOST_NAMED => {
+                Err(err!(InvalidInput as TooLarge, "a session may have {MOST_NAMED} prepared statements at most"))
             }
             (Kind::Prepare(name, types, inner), _) => {
                 self.named.insert(name.clone(), (types.clone(), inner.clone()));
@@ -187,7 +192,8 @@ impl Session {
         self.check_writable()?;
         let database = self.engine.database.clone();
         let id_of = |name| database.store.snapshot().and_then(|now| names::table(&now, name)).ok().map(|def| def.id);
-        let is_own = |id| matches!(&self.stage, Stage::Open(block) if block.created.iter().any(|it| Some(it.id) == id));
+        let is_own =
+            |id| matches!(&self.stage, Stage::Open(block) if block.newest().iter().any(|it| Some(it.def.id) == id));
         let answer = match statement {
             Statement::CreateTable(create) if create.query.is_none() => None,
             Statement::CreateIndex(create) if is_own(id_of(&create.table_name)) => None,
@@ -201,9 +207,10 @@ impl Session {
         let mut answer =
             answer.map_or_else(|| schema::define(statement, &self.start(prepared, parameters, Manner::Apart)?), Ok)?;
         if let Stage::Open(block) = &mut self.stage {
-            block.created.extend(answer.created.take().map(|id| Created {
+            let def = answer.created.take().map(|id| database.store.snapshot()?.table(id).map(|it| it.def.clone()));
+            block.created.extend(def.transpose()?.map(|def| Created {
                 database: database.clone(),
-                id,
+                def,
                 is_kept: false,
             }));
             block.with(|open| open.as_mut().map(|open| open.advance(database.store.snapshot()?)).transpose())?;

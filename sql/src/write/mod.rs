@@ -24,7 +24,7 @@ use crate::{Answer, Shape, names};
 
 pub(crate) struct Write {
     pub statement: Statement,
-    with: Option<ast::With>,
+    pub with: Option<ast::With>,
     kept: Kept<Bound>,
 }
 

@@ -226,6 +226,9 @@ impl Adapter<'_> {
             {
                 call("pg_array_has", vec![(**right).clone(), (**left).clone()])
             }
+            Expr::AllOp { left, compare_op: NotEq, right } if matches!(**right, Expr::Value(_)) => {
+                binary(call("pg_array_has", vec![(**right).clone(), (**left).clone()]), Eq, truth(false))
+            }
             Expr::CompoundFieldAccess { root, access_chain } => {
                 let (last, path) = access_chain.split_last()?;
                 let mut names = Vec::new();
@@ -259,6 +262,16 @@ impl VisitorMut for Adapter<'_> {
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
         if self.reads_catalog && is_all_empty(&query.body) {
             query.order_by = None;
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<()> {
+        // A function without arguments that gives rows is a table here.
+        if let TableFactor::Table { name, args, .. } = factor
+            && parts(name).first().is_some_and(|it| it == SCHEMA)
+        {
+            args.take_if(|call| call.args.is_empty());
         }
         ControlFlow::Continue(())
     }

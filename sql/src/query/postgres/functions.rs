@@ -3,6 +3,7 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arrow::datatypes::DataType;
 use datafusion::common::{Result, ScalarValue};
@@ -16,6 +17,7 @@ use es2_types::{Type, Value, layout};
 
 use super::objects::{constraints, indexes, table_oid, user_oid, written};
 use super::{PgType, SCHEMA, TYPES, tables};
+use crate::Token;
 use crate::errors::external;
 use crate::run::Run;
 use crate::settings::Settings;
@@ -27,7 +29,10 @@ pub(in crate::query) struct Facts {
     tables: Vec<(Arc<TableDef>, u64, Option<String>)>,
     users: Users,
     settings: Settings,
+    token: Token,
 }
+
+const SLEEP: &str = "pg_sleep";
 
 type Body = fn(&Facts, &[Value]) -> Option<Value>;
 
@@ -68,6 +73,17 @@ fn size_pretty(_: &Facts, arguments: &[Value]) -> Option<Value> {
     scaled.find(|(size, _)| *size < 10_240.0).map(|(size, unit)| format!("{size} {unit}").into())
 }
 
+fn sleep(facts: &Facts, arguments: &[Value]) -> Option<Value> {
+    const BETWEEN_LOOKS: Duration = Duration::from_millis(10);
+    let (seconds, started) = (arguments.first()?.to_string().parse::<f64>().ok()?, Instant::now());
+    tokio::task::block_in_place(|| {
+        while started.elapsed().as_secs_f64() < seconds && facts.token.check().is_ok() {
+            std::thread::sleep(BETWEEN_LOOKS);
+        }
+    });
+    Some("".into())
+}
+
 /// The last part of a name that may have a schema and quotes.
 fn own_name(value: &Value) -> Option<String> {
     let text = value.as_str()?;
@@ -82,7 +98,7 @@ impl Facts {
             (table.def.clone(), table.summary().file_bytes, view.map(|view| view.query))
         };
         let (tables, users) = (run.snapshot.tables().map(table).collect(), run.snapshot.settings().users.clone());
-        Self { tables, users, settings: run.settings.clone() }
+        Self { tables, users, settings: run.settings.clone(), token: run.token.clone() }
     }
 
     fn defs(&self) -> impl Iterator<Item = &TableDef> + Clone {
@@ -132,9 +148,12 @@ impl Facts {
                 )
             }),
             "pg_backend_pid" => (Type::Integer, |it, _| Some(it.settings.backend.into())),
+            SLEEP => (Text, sleep),
             "pg_advisory_unlock_all" => (Text, |_, _| Some("".into())),
             "pg_encoding_to_char" | "getdatabaseencoding" => (Text, |_, _| Some("UTF8".into())),
-            "pg_is_in_recovery" | "pg_relation_is_publishable" => (Boolean, |_, _| Some(false.into())),
+            "pg_is_in_recovery" | "pg_is_other_temp_schema" | "pg_relation_is_publishable" => {
+                (Boolean, |_, _| Some(false.into()))
+            }
             "pg_table_is_visible" | "pg_type_is_visible" | "has_schema_privilege" | "has_database_privilege" => {
                 (Boolean, |_, _| Some(true.into()))
             }
@@ -187,8 +206,8 @@ impl Facts {
     /// The function of this name. `facts` is asked only if there is one.
     pub fn function(name: &str, facts: impl FnOnce() -> Arc<Self>) -> Option<Arc<ScalarUDF>> {
         let (ty, body) = Self::body(name)?;
-        let signature =
-            Signature::one_of(vec![TypeSignature::Nullary, TypeSignature::VariadicAny], Volatility::Immutable);
+        let volatility = if name == SLEEP { Volatility::Volatile } else { Volatility::Immutable };
+        let signature = Signature::one_of(vec![TypeSignature::Nullary, TypeSignature::VariadicAny], volatility);
         Some(Arc::new(Function { name: name.into(), signature, ty, body, facts: facts() }.into()))
     }
 }

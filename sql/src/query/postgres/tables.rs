@@ -7,6 +7,8 @@ use es2_storage::Snapshot;
 use es2_types::coerce::coerce;
 use es2_types::{IndexKind, Result, Type, Value, names};
 
+use sqlparser::keywords::RESERVED_FOR_COLUMN_ALIAS;
+
 use super::objects::{self, NOBODY, constraints, indexes, numbers, table_oid, user_oid};
 use super::{PgType, SCHEMA, TYPES};
 use crate::query::catalog::{Rows, View, default_of};
@@ -32,7 +34,7 @@ type Definition = (&'static str, &'static str, Option<fn(&Snapshot) -> Rows>);
 
 /// A column is text, or with `:i` an integer, `:b` a boolean and `:f` a float. The rows give those before the `|`. The
 /// others are NULL or what follows `=`. A table without rows is always empty.
-const DEFINITIONS: [Definition; 31] = [
+const DEFINITIONS: [Definition; 32] = [
     (
         "pg_class",
         "oid:i relname relowner:i relam:i relkind relhasindex:b relchecks:i relhastriggers:b relnatts:i reltuples:f | \
@@ -99,7 +101,19 @@ const DEFINITIONS: [Definition; 31] = [
         "usesysid:i usename usesuper:b |",
         Some(|it| it.settings().users.0.iter().map(|it| row![user_oid(Some(it.id)), &it.name, it.admin]).collect()),
     ),
-    ("pg_settings", "name setting |", Some(|_| settings::FIXED.iter().map(|(name, it)| row![*name, it[0]]).collect())),
+    (
+        "pg_settings",
+        "name setting |",
+        Some(|_| {
+            let fixed = settings::FIXED.iter().map(|(name, it)| row![*name, it[0]]);
+            fixed.chain([row![settings::ISOLATION, settings::isolation_name(Default::default())]]).collect()
+        }),
+    ),
+    (
+        "pg_get_keywords",
+        "word | catcode=R",
+        Some(|_| RESERVED_FOR_COLUMN_ALIAS.iter().map(|it| row![format!("{it:?}").to_lowercase()]).collect()),
+    ),
     ("pg_tables", "tablename tableowner hasindexes:b | schemaname=public tablespace", Some(|it| relations(it, false))),
     ("pg_matviews", "matviewname matviewowner hasindexes:b | schemaname=public", Some(|it| relations(it, true))),
     (

@@ -1,16 +1,15 @@
 //! The types of parameters, for a client that asks for them or sends only text. Each takes that of what it stands beside.
 
 use std::ops::ControlFlow;
-use std::sync::Arc;
 
-use es2_catalog::TableDef;
 use es2_storage::Snapshot;
 use es2_types::coerce::is_number;
-use es2_types::{Result, Type, Value};
-use sqlparser::ast::{self, BinaryOperator, Expr, Ident, SetExpr, Statement, TableFactor, Visit, Visitor};
-use sqlparser::dialect::PostgreSqlDialect;
-use sqlparser::tokenizer::Token;
+use es2_types::{Type, Value};
+use sqlparser::ast::{
+    self, BinaryOperator, Expr, Ident, SelectItem, SetExpr, Statement, TableFactor, TableWithJoins, Visit, Visitor,
+};
 
+use super::scopes::{self, Relation, Scope};
 use crate::query::{arguments, name_of};
 use crate::statement::Kind;
 use crate::{Prepared, names, schema, syntax};
@@ -26,7 +25,7 @@ pub struct Parameter {
 
 struct Inference<'a> {
     snapshot: &'a Snapshot,
-    tables: Vec<(String, Arc<TableDef>)>,
+    scopes: Vec<Scope>,
     found: Vec<Parameter>,
 }
 
@@ -44,15 +43,65 @@ fn is_arithmetic(op: &BinaryOperator) -> bool {
 }
 
 impl Inference<'_> {
-    fn add_table(&mut self, name: &ast::ObjectName, alias: Option<&Ident>) {
-        if let Ok(def) = names::table(self.snapshot, name) {
-            self.tables.push((alias.map_or(&def.name, |alias| &alias.value).to_lowercase(), def));
+    fn add_relations(&mut self, factor: &TableFactor, relations: &mut Vec<Relation>) {
+        relations.push(match factor {
+            TableFactor::Table { name, alias, args: None, .. } => {
+                let mut queries = self.scopes.iter().flat_map(|scope| &scope.queries).rev();
+                let query = queries
+                    .find(|it| matches!(&name.0[..], [own] if own.as_ident().is_some_and(|own| it.is_named(own))));
+                query.cloned().unwrap_or_else(|| Relation::of_table(self.snapshot, name)).under(alias.as_ref())
+            }
+            TableFactor::Derived { subquery, alias, .. } => self.result(subquery).under(alias.as_ref()),
+            TableFactor::NestedJoin { table_with_joins, alias: None } => {
+                return relations.extend(self.scope([&**table_with_joins]).relations);
+            }
+            TableFactor::Table { alias, .. } | TableFactor::NestedJoin { alias, .. } => {
+                Relation::default().under(alias.as_ref())
+            }
+            _ => Relation::default(),
+        });
+    }
+
+    fn scope<'t>(&mut self, from: impl IntoIterator<Item = &'t TableWithJoins>) -> Scope {
+        let mut scope = Scope::default();
+        for table in from {
+            let factors = [&table.relation].into_iter().chain(table.joins.iter().map(|join| &join.relation));
+            factors.for_each(|factor| self.add_relations(factor, &mut scope.relations));
+        }
+        scope
+    }
+
+    fn enter_with(&mut self, with: Option<&ast::With>) {
+        self.scopes.push(Scope::default());
+        for query in with.iter().flat_map(|with| &with.cte_tables) {
+            let relation = self.result(&query.query).under(Some(&query.alias));
+            self.scopes.last_mut().into_iter().for_each(|scope| scope.queries.push(relation.clone()));
         }
     }
 
+    /// The columns that a query gives.
+    fn result(&mut self, query: &ast::Query) -> Relation {
+        let SetExpr::Select(select) = &*query.body else { return Relation::default() };
+        let depth = self.scopes.len();
+        self.enter_with(query.with.as_ref());
+        let scope = self.scope(&select.from);
+        let all: Option<Vec<_>> = scope.relations.iter().map(|it| it.columns.clone()).collect();
+        self.scopes.push(scope);
+        let columns = select.projection.iter().map(|item| match item {
+            SelectItem::UnnamedExpr(expr) => Some(vec![(name_of(expr).unwrap_or_default(), self.type_of(expr))]),
+            SelectItem::ExprWithAlias { expr, alias } => Some(vec![(names::spelled(alias), self.type_of(expr))]),
+            SelectItem::Wildcard(_) if select.from.iter().all(|it| it.joins.is_empty()) => {
+                all.as_ref().map(|it| it.concat())
+            }
+            _ => None,
+        });
+        let columns = columns.collect::<Option<Vec<_>>>().map(|it| it.concat());
+        self.scopes.truncate(depth);
+        Relation { name: String::new(), columns }
+    }
+
     fn column(&self, table: Option<&Ident>, name: &Ident) -> Option<Type> {
-        let mut tables = self.tables.iter().filter(|it| table.is_none_or(|table| table.value.to_lowercase() == it.0));
-        tables.find_map(|(_, def)| names::column(def, name).ok().map(|column| def.types[column]))
+        scopes::column(&self.scopes, table, name)
     }
 
     fn type_of(&self, expr: &Expr) -> Option<Type> {
@@ -106,11 +155,14 @@ impl Inference<'_> {
     }
 
     fn insert(&mut self, insert: &ast::Insert) {
-        let Some((_, def)) = self.tables.first() else { return };
+        let ast::TableObject::TableName(name) = &insert.table else { return };
+        let target = Relation::of_table(self.snapshot, name);
         let types: Vec<_> = match &insert.columns[..] {
-            [] => def.types.iter().copied().map(Some).collect(),
-            named => named.iter().map(|name| self.column(None, names::own(name).ok()?)).collect(),
+            [] => target.columns.iter().flatten().map(|column| column.1).collect(),
+            named => named.iter().map(|name| target.column(names::own(name).ok()?)?).collect(),
         };
+        let proposed = Relation { name: "excluded".into(), ..target.clone() };
+        self.scopes.push(Scope { relations: vec![target, proposed], ..Scope::default() });
         if let Some(SetExpr::Values(values)) = insert.source.as_ref().map(|query| &*query.body) {
             values.rows.iter().flat_map(|row| row.iter().zip(&types)).for_each(|(expr, &ty)| self.give(expr, ty));
         }
@@ -123,37 +175,28 @@ impl Inference<'_> {
     }
 }
 
-struct Tables<'a, 'b>(&'a mut Inference<'b>);
-
-impl Visitor for Tables<'_, '_> {
-    type Break = ();
-
-    fn pre_visit_statement(&mut self, statement: &Statement) -> ControlFlow<()> {
-        if let Statement::Insert(ast::Insert { table: ast::TableObject::TableName(name), .. }) = statement {
-            self.0.add_table(name, None);
-        }
-        ControlFlow::Continue(())
-    }
-
-    fn pre_visit_table_factor(&mut self, factor: &TableFactor) -> ControlFlow<()> {
-        if let TableFactor::Table { name, alias, .. } = factor {
-            self.0.add_table(name, alias.as_ref().map(|alias| &alias.name));
-        }
-        ControlFlow::Continue(())
-    }
-}
-
 impl Visitor for Inference<'_> {
     type Break = ();
 
     fn pre_visit_statement(&mut self, statement: &Statement) -> ControlFlow<()> {
         match statement {
             Statement::Insert(insert) => self.insert(insert),
-            Statement::Update(ast::Update { assignments, limit, .. }) => {
+            Statement::Update(ast::Update { table, from, assignments, limit, .. }) => {
+                let others = from.iter().flat_map(|from| {
+                    let (ast::UpdateTableFromKind::BeforeSet(it) | ast::UpdateTableFromKind::AfterSet(it)) = from;
+                    it
+                });
+                let scope = self.scope([table].into_iter().chain(others));
+                self.scopes.push(scope);
                 self.assign(assignments);
                 limit.iter().for_each(|limit| self.give(limit, Some(Type::BigInt)));
             }
-            Statement::Delete(delete) => delete.limit.iter().for_each(|limit| self.give(limit, Some(Type::BigInt))),
+            Statement::Delete(ast::Delete { from, using, limit, .. }) => {
+                let (ast::FromTable::WithFromKeyword(from) | ast::FromTable::WithoutKeyword(from)) = from;
+                let scope = self.scope(from.iter().chain(using.iter().flatten()));
+                self.scopes.push(scope);
+                limit.iter().for_each(|limit| self.give(limit, Some(Type::BigInt)));
+            }
             _ => {}
         }
         ControlFlow::Continue(())
@@ -164,6 +207,26 @@ impl Visitor for Inference<'_> {
             limit.iter().chain(offset.iter().map(|it| &it.value)).for_each(|it| self.give(it, Some(Type::BigInt)));
         }
         query.fetch.iter().flat_map(|it| &it.quantity).for_each(|it| self.give(it, Some(Type::BigInt)));
+        self.enter_with(query.with.as_ref());
+        // ORDER BY is outside the SELECT, and may name its results. This keeps its names from the scopes around.
+        let hides = query.order_by.iter().map(|_| Relation::default());
+        self.scopes.last_mut().into_iter().zip(hides).for_each(|(scope, unknown)| scope.relations.push(unknown));
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_query(&mut self, _: &ast::Query) -> ControlFlow<()> {
+        self.scopes.pop();
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_select(&mut self, select: &ast::Select) -> ControlFlow<()> {
+        let scope = self.scope(&select.from);
+        self.scopes.push(scope);
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_select(&mut self, _: &ast::Select) -> ControlFlow<()> {
+        self.scopes.pop();
         ControlFlow::Continue(())
     }
 
@@ -211,40 +274,21 @@ impl Visitor for Inference<'_> {
 }
 
 pub(crate) fn infer(prepared: &Prepared, snapshot: &Snapshot) -> Vec<Parameter> {
-    fn visit(kind: &Kind, visitor: &mut impl Visitor<Break = ()>) {
+    fn visit(kind: &Kind, inference: &mut Inference<'_>) {
         let _ = match kind {
-            Kind::Read(read) | Kind::Declare(_, read) => read.query.tree.visit(visitor),
-            Kind::Write(write) => write.statement.visit(visitor),
-            Kind::Define(statement) => statement.visit(visitor),
-            Kind::Explain { inner, .. } => return visit(inner, visitor),
+            Kind::Read(read) | Kind::Declare(_, read) => read.query.tree.visit(inference),
+            Kind::Write(write) => {
+                inference.enter_with(write.with.as_ref());
+                let _ = write.with.visit(inference);
+                write.statement.visit(inference)
+            }
+            Kind::Define(statement) => statement.visit(inference),
+            Kind::Explain { inner, .. } => return visit(inner, inference),
             _ => return,
         };
     }
     let mut inference =
-        Inference { snapshot, tables: Vec::new(), found: vec![Parameter::default(); prepared.parameters] };
-    prepared.with_room(|| {
-        visit(&prepared.kind, &mut Tables(&mut inference));
-        visit(&prepared.kind, &mut inference);
-    });
+        Inference { snapshot, scopes: Vec::new(), found: vec![Parameter::default(); prepared.parameters] };
+    prepared.with_room(|| visit(&prepared.kind, &mut inference));
     inference.found
-}
-
-impl Prepared {
-    /// The same statement with a parameter for each element of those that are arrays, whose lengths are given.
-    pub fn spread(&self, lengths: &[Option<usize>]) -> Result<Self> {
-        let firsts = lengths.iter().scan(1, |next, length| Some(std::mem::replace(next, *next + length.unwrap_or(1))));
-        let (firsts, mut text, mut copied) = (firsts.collect::<Vec<_>>(), String::new(), 0);
-        let mut offsets = syntax::offsets(&self.text);
-        for token in syntax::tokens(&self.text, &PostgreSqlDialect {})? {
-            let Token::Placeholder(name) = &token.token else { continue };
-            let Some(index) = syntax::parameter(name).filter(|&index| index < lengths.len()) else { continue };
-            let start = offsets(token.span.start);
-            let names: Vec<_> =
-                (firsts[index]..).take(lengths[index].unwrap_or(1)).map(|it| format!("${it}")).collect();
-            text += &self.text[copied..start];
-            text += &lengths[index].map_or(names.join(""), |_| format!("ARRAY[{}]", names.join(",")));
-            copied = start + name.len();
-        }
-        Self::new(&(text + &self.text[copied..]))
-    }
 }
