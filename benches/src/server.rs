@@ -65,7 +65,7 @@ impl Drop for Server {
 }
 
 fn pgbench(url: &str, options: &str) -> Result<f64> {
-    peers::pgbench(Command::new("pgbench").args(["--protocol=prepared", "--jobs=2"]).args(options.split(' ')).arg(url))
+    peers::pgbench(Command::new("pgbench").arg("--protocol=prepared").args(options.split(' ')).arg(url))
 }
 
 fn read_write(url: &str, options: &str) -> Result<f64> {

@@ -285,6 +285,11 @@ impl TableDef {
         self.has_hidden_key() || self.schema.is_auto_increment()
     }
 
+    /// Whether a tuple meets every CHECK constraint, and that can be told without [`Self::find_violation`].
+    pub fn plainly_admits(&self, tuple: &[u8]) -> bool {
+        self.violations.iter().all(|violation| violation.test_tuple(tuple) == Some(false))
+    }
+
     /// The first of `rows` rows that breaks a CHECK constraint, and the error for it. `read` gives stored columns.
     pub fn find_violation(
         &self,

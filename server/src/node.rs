@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use es2_access::Database;
 use es2_import::Importer;
@@ -18,6 +19,9 @@ use crate::monitor::Metrics;
 use crate::{Config, net, pg};
 
 const UPLOADS: &str = "uploads";
+/// Brief work starts on at most this many threads for each core, and no longer counts as brief after this time.
+const BRIEF_THREADS: usize = 4;
+const BRIEF_TIME: Duration = Duration::from_millis(5);
 
 pub(crate) struct Node {
     pub config: Config,
@@ -36,6 +40,7 @@ pub(crate) struct Node {
     pub connections: Arc<Semaphore>,
     pub calls: Semaphore,
     pub queries: Arc<Semaphore>,
+    brief: Semaphore,
     pub is_draining: watch::Sender<bool>,
 }
 
@@ -66,6 +71,7 @@ impl Node {
             connections: Semaphore::new(limits.connections as usize).into(),
             calls: Semaphore::new(limits.connections as usize),
             queries: Semaphore::new(limits.queries as usize).into(),
+            brief: Semaphore::new(BRIEF_THREADS * database.store.config().threads),
             is_draining: watch::Sender::new(false),
             database,
             uploads,
@@ -77,6 +83,15 @@ impl Node {
 
     pub fn message_bytes(&self) -> usize {
         self.config.limits.message_size as usize
+    }
+
+    /// [`blocking`] for work that is usually over at once. A burst of it would otherwise start a thread for each client,
+    /// and each thread keeps memory.
+    pub async fn briefly<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+        let (turn, mut work) = (self.brief.acquire().await, std::pin::pin!(blocking(work)));
+        let early = tokio::time::timeout(BRIEF_TIME, &mut work).await;
+        drop(turn);
+        if let Ok(outcome) = early { outcome } else { work.await }
     }
 
     /// Waits until the server begins to stop.

@@ -120,6 +120,11 @@ pub fn serve(folder: &Path, config: Config) -> Result<()> {
     let (level, only_own) = (config.log.level, |it: &tracing::Metadata<'_>| it.target().starts_with("es2"));
     let log = log.with_max_level(level).finish().with(tracing_subscriber::filter::filter_fn(only_own));
     let _ = tracing::subscriber::set_global_default(log);
+    // Each thread's heap touches huge pages of its own, which adds up to some 150 MiB that a small budget lacks.
+    #[cfg(target_os = "linux")]
+    if config.memory.is_some_and(|budget_bytes| budget_bytes < 1 << 30) {
+        let _ = nix::sys::prctl::set_thp_disable(true);
+    }
     let no_signals = |error| err!(Unavailable, "cannot wait for signals: {error}");
     let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT]).map_err(no_signals)?;
     let server = Server::start(folder, config)?;

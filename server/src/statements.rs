@@ -165,7 +165,7 @@ impl Sql {
             error = token.cancelled() => Err(error),
         };
         let cancel = OnDrop(|| self.canceller.cancel());
-        let outcome = blocking(move || {
+        let outcome = node.briefly(move || {
             let _turn = turn.and_then(|turn| token.check().map(|()| turn)).inspect_err(|_| session.fail())?;
             work(&mut session)
         });

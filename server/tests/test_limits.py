@@ -136,7 +136,7 @@ def test_a_client_that_stalls_frees_its_snapshot(serve, proto):
         client.get_flight_info(flight.FlightDescriptor.for_path("t"))
         with connect(server) as deaf:
             deaf.sendall(STARTUP + message(b"Q", b"SELECT * FROM t, generate_series(1, 1000000000000)\0"))
-            while b"a" * 1 + b"\0\0\0" not in deaf.recv(1 << 16):
+            while b"a\0\0\0" not in deaf.recv(1 << 16):
                 pass
             wait_until(
                 lambda: server.metric("open_snapshots") == 0 and server.metric("connections", protocol="postgres") == 1

@@ -96,6 +96,9 @@ pub fn check_row(def: &TableDef, row: &Tuple) -> Result<()> {
     if row.len() > limits::ROW_BYTES {
         return Err(def.locate(err!(InvalidInput, "a row may take {} MiB at most", limits::ROW_BYTES >> 20)));
     }
+    if def.plainly_admits(row) {
+        return Ok(());
+    }
     match def.find_violation(1, |columns| tuples_to_columns([Some(row)].into_iter(), &def.types, columns)) {
         Ok(None) => Ok(()),
         Ok(Some((_, error))) | Err(error) => Err(def.locate(error)),
@@ -103,6 +106,9 @@ pub fn check_row(def: &TableDef, row: &Tuple) -> Result<()> {
 }
 
 pub(crate) fn matches(def: &TableDef, predicate: &Predicate, row: &Tuple) -> Result<bool> {
+    if let Some(is_true) = predicate.test_tuple(row) {
+        return Ok(is_true);
+    }
     let columns = tuples_to_columns([Some(row)].into_iter(), &def.types, predicate.columns())?;
     Ok(predicate.select(&columns, &BooleanBuffer::new_set(1))?.value(0))
 }

@@ -46,8 +46,11 @@ impl Update {
     /// The updated row, if it meets the table's constraints.
     pub(crate) fn apply(&self, def: &TableDef, row: &Tuple) -> Result<Tuple> {
         let evaluate = |(column, formula): &(usize, Formula)| {
-            let inputs = tuples_to_columns([Some(row)].into_iter(), &def.types, formula.columns())?;
-            match formula.evaluate(&inputs).map_err(|error| in_column(def, *column, error))? {
+            let value = match formula.evaluate_tuple(row) {
+                Some(value) => value,
+                None => formula.evaluate(&tuples_to_columns([Some(row)].into_iter(), &def.types, formula.columns())?),
+            };
+            match value.map_err(|error| in_column(def, *column, error))? {
                 value if value.is_null() && !def.stored.field(*column).is_nullable() => {
                     Err(def.locate(def.null_violation(*column)))
                 }

@@ -1,5 +1,6 @@
 //! Messages in and out. Those that go out wait until the client is due an answer, so that a round is one write.
 
+use std::pin::Pin;
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
@@ -7,7 +8,7 @@ use es2_types::{Error, err, message_of};
 use pgwire::messages::response::{ErrorResponse, NoticeResponse};
 use pgwire::messages::{DecodeContext, Message as Encoded, PgWireFrontendMessage as Message, ProtocolVersion};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::timeout;
+use tokio::time::{Instant, Sleep, sleep, timeout};
 
 use super::{Flow, Halt};
 use crate::net::Stream;
@@ -30,6 +31,8 @@ pub(super) struct Link {
     /// How long a client may stall.
     pub patience: Duration,
     peeked: Option<Received>,
+    /// Moving one timer later costs far less than making one for each message.
+    timer: Pin<Box<Sleep>>,
 }
 
 fn fields(severity: &str, code: &str, message: &str) -> Vec<(u8, String)> {
@@ -45,11 +48,33 @@ fn stalled() -> Halt {
     ))
 }
 
+/// `None` if the work takes longer. Most is done at once, and then the timer is not even set.
+async fn within<T>(timer: &mut Pin<Box<Sleep>>, patience: Duration, work: impl Future<Output = T>) -> Option<T> {
+    let expiry = async {
+        timer.as_mut().reset(Instant::now() + patience);
+        timer.await;
+    };
+    tokio::select! {
+        biased;
+        done = work => Some(done),
+        () = expiry => None,
+    }
+}
+
 impl Link {
     pub fn new(stream: Box<dyn Stream>, patience: Duration) -> Self {
         let (input, output, context) =
             (BytesMut::new(), BytesMut::new(), DecodeContext::new(ProtocolVersion::PROTOCOL3_0));
-        Self { stream, input, output, context, most_bytes: GREETING_BYTES, patience, peeked: None }
+        Self {
+            stream,
+            input,
+            output,
+            context,
+            most_bytes: GREETING_BYTES,
+            patience,
+            peeked: None,
+            timer: Box::pin(sleep(patience)),
+        }
     }
 
     pub fn send(&mut self, message: &impl Encoded) -> Flow {
@@ -91,29 +116,32 @@ impl Link {
     pub async fn flush(&mut self) -> Flow {
         let was_large = self.output.len() > BUFFER_BYTES;
         while !self.output.is_empty() {
-            match timeout(self.patience, self.stream.write(&self.output)).await {
-                Ok(Ok(count @ 1..)) => self.output.advance(count),
+            match within(&mut self.timer, self.patience, self.stream.write(&self.output)).await {
+                Some(Ok(count @ 1..)) => self.output.advance(count),
                 _ => return Err(Halt::Gone),
             }
         }
         was_large.then(|| self.output = BytesMut::new());
-        timeout(self.patience, self.stream.flush()).await.ok().and_then(Result::ok).ok_or(Halt::Gone)
+        within(&mut self.timer, self.patience, self.stream.flush()).await.and_then(Result::ok).ok_or(Halt::Gone)
     }
 
     pub async fn flush_if_full(&mut self) -> Flow {
         if self.output.len() >= BUFFER_BYTES { self.flush().await } else { Ok(()) }
     }
 
-    async fn fill(&mut self) -> Flow {
+    /// Reads more. Unless it `is_patient`, the client has a limit of time for that.
+    async fn fill(&mut self, is_patient: bool) -> Flow {
         // It grows with what has come, and not with what a length says is to come.
         self.input.reserve(self.input.len().clamp(IDLE_BYTES, 16 * BUFFER_BYTES) / 2);
-        if matches!(self.stream.read_buf(&mut self.input).await, Ok(1..)) { Ok(()) } else { Err(Halt::Gone) }
+        let read = self.stream.read_buf(&mut self.input);
+        let read = if is_patient { Some(read.await) } else { within(&mut self.timer, self.patience, read).await };
+        if matches!(read.ok_or_else(stalled)?, Ok(1..)) { Ok(()) } else { Err(Halt::Gone) }
     }
 
     /// Waits until the client has gone.
     pub async fn closed(&mut self) {
         while self.input.len() < BUFFER_BYTES {
-            if self.fill().await.is_err() {
+            if self.fill(true).await.is_err() {
                 return;
             }
         }
@@ -168,10 +196,7 @@ impl Link {
             if !self.output.is_empty() {
                 self.flush().await?;
             }
-            match is_pinning || !self.input.is_empty() {
-                true => timeout(self.patience, self.fill()).await.map_err(|_| stalled())??,
-                false => self.fill().await?,
-            }
+            self.fill(!is_pinning && self.input.is_empty()).await?;
         }
     }
 

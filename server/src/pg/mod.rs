@@ -12,12 +12,12 @@ mod running;
 mod startup;
 mod values;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use es2_sql::{Piece, QUICK_BYTES, Script};
 use es2_types::{Error, ErrorKind, err};
 use extended::{Portal, Statement};
+use foldhash::HashMap;
 use link::Link;
 use pgwire::messages::PgWireFrontendMessage as Message;
 use pgwire::messages::response::{EmptyQueryResponse, ReadyForQuery, TransactionStatus};

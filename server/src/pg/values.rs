@@ -151,6 +151,16 @@ fn numeric(mut bytes: &[u8]) -> Option<Value> {
     Some(coerce(exact.clone(), Type::Decimal { precision: 38, scale: scale.min(38) as u8 }).unwrap_or(exact))
 }
 
+/// A part of an interval, with units in place of a clock's colons.
+fn with_units(part: &str) -> String {
+    if !part.contains(':') {
+        return part.into();
+    }
+    let (sign, clock) = part.strip_prefix('-').map_or(("", part), |clock| ("-", clock));
+    let parts = clock.splitn(3, ':').zip(["hours", "minutes", "seconds"]);
+    parts.map(|(count, unit)| format!("{sign}{count} {unit}")).collect::<Vec<_>>().join(" ")
+}
+
 fn uuid(bytes: &[u8]) -> Option<Value> {
     (bytes.len() == 16).then(|| [0..4, 4..6, 6..8, 8..10, 10..16].map(|it| hex::encode(&bytes[it])).join("-").into())
 }
@@ -216,6 +226,9 @@ impl Declared {
 
     fn text(&self, text: &str) -> Result<Value> {
         let ty = self.ty.unwrap_or(Type::Text);
+        if self.given == Some(INTERVAL) {
+            return Ok(text.split(' ').map(with_units).collect::<Vec<_>>().join(" ").into());
+        }
         // A column has it as text, so each must have one spelling.
         if self.given.and_then(PgType::numbered).is_some_and(|own| own.oid == UUID) {
             let bytes = hex::decode(text.replace(['-', '{', '}'], "")).unwrap_or_default();

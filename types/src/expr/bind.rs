@@ -263,8 +263,9 @@ fn calculate(arithmetic: Arithmetic, left: Operand, right: Operand) -> Result<(B
         _ => (Type::Double, Type::Double),
     };
     let empty = |ty: Type| new_empty_array(&arrow_type(ty));
-    let ty = match *eval::calculate(arithmetic, &empty(left_type), &empty(right_type))?.data_type() {
-        DataType::Decimal128(precision, scale) => Type::Decimal { precision, scale: scale as u8 },
+    let result = || eval::calculate(arithmetic, &empty(left_type), &empty(right_type)).map(|it| it.data_type().clone());
+    let ty = match matches!(left_type, Type::Decimal { .. }).then(result).transpose()? {
+        Some(DataType::Decimal128(precision, scale)) => Type::Decimal { precision, scale: scale as u8 },
         _ => left_type,
     };
     Ok((Bound::Arithmetic(arithmetic, left.cast(left_type)?.into(), right.cast(right_type)?.into()), ty))

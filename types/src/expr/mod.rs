@@ -6,6 +6,7 @@ mod bound;
 mod eval;
 mod flat;
 mod like;
+mod one_row;
 mod parse;
 mod prune;
 mod rename;

@@ -160,3 +160,32 @@ fn whole_keys_are_found_in_a_condition() {
     assert_eq!(keys("id = 1 AND n = 1 OR ok"), None);
     assert_eq!(keys("NOT (id = 1 AND n = 1)"), None);
 }
+
+#[test]
+fn a_tuple_gives_what_arrow_gives_or_nothing() {
+    let schema = COLUMNS.iter().fold(Schema::new(), |schema, (name, ty, _)| schema.column(*name, *ty));
+    let atoms =
+        ["id", "n", "price", "x", "name", "length(name)", "day", "at", "ok", "NULL", "0", "9223372036854775807"];
+    let operators = ["+", "-", "*", "/", "=", "<>", "<", "<=", ">", ">="];
+    let pairs = atoms.iter().flat_map(|a| operators.iter().flat_map(move |op| atoms.map(|b| format!("{a} {op} {b}"))));
+    let forms = |it: String| [format!("NOT ({it}) OR n > 0"), format!("ok AND ({it}) IS NULL"), it];
+    let mut told = 0;
+    for text in pairs.flat_map(forms) {
+        let expr = text.parse().unwrap();
+        let formulas =
+            [Type::Boolean, Type::Integer, Type::Double].map(|ty| Formula::bind(&expr, schema.columns(), ty, coerce));
+        for (formula, row) in formulas.iter().flatten().flat_map(|it| (0..4).map(move |row| (it, row))) {
+            let mut tuple = Vec::new();
+            for (_, ty, cells) in COLUMNS {
+                let value = coerce(Some(cells[row]).filter(|it| !it.is_empty()).into(), ty).unwrap();
+                crate::tuple::encode(Cell::of(&value), &mut tuple);
+            }
+            let columns: Vec<_> = formula.columns().iter().map(|&index| column(index).slice(row, 1)).collect();
+            if let Some(value) = formula.evaluate_tuple(&tuple) {
+                assert_eq!(format!("{value:?}"), format!("{:?}", formula.evaluate(&columns)), "{text}, row {row}");
+                told += 1;
+            }
+        }
+    }
+    assert!(told > 2000);
+}
