@@ -22,7 +22,7 @@ pub(crate) fn name_of(expr: &Expr) -> Option<String> {
     }
 }
 
-fn cast(expr: Expr, data_type: DataType) -> Expr {
+pub(super) fn cast(expr: Expr, data_type: DataType) -> Expr {
     Expr::Cast { kind: CastKind::Cast, expr: expr.into(), data_type, format: None }
 }
 

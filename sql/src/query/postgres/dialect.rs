@@ -13,7 +13,7 @@ use sqlparser::parser::Parser;
 
 use super::{SCHEMA, SERVER_VERSION, tables};
 use crate::names::spelled;
-use crate::query::expressions::{arguments, binary, call, name_of, text};
+use crate::query::expressions::{arguments, binary, call, cast, name_of, text};
 use crate::syntax;
 
 /// A table with a row for each subscript that `_pg_expandarray` can give.
@@ -48,10 +48,6 @@ fn null() -> Expr {
 
 fn truth(value: bool) -> Expr {
     Expr::value(ast::Value::Boolean(value))
-}
-
-fn cast(expr: Expr, data_type: DataType) -> Expr {
-    Expr::Cast { kind: ast::CastKind::Cast, expr: expr.into(), data_type, format: None }
 }
 
 fn is_empty_table(factor: &TableFactor) -> bool {
