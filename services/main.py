@@ -5,18 +5,20 @@ import shutil
 import sys
 from pathlib import Path
 
+from etcd import Etcd
 from hdfs import DATANODES, Hdfs
 from mariadb import MariaDb
 from postgres import Postgres
 from s3 import S3
 
-USAGE = "usage: ./dev start|stop hdfs|s3|mariadb|postgres | kill namenode|datanode1..3 | hdfs fsck|dfs ARGUMENT..."
+USAGE = "usage: ./dev start|stop SERVICE | kill etcd|namenode|datanode1..3 | hdfs fsck|dfs ARGUMENT..."
 
 
 def main(arguments: list[str]) -> int:
     root = Path(os.environ["ES2_SERVICES"]).resolve()
     hdfs = Hdfs(root / "hdfs", Path(os.environ["ES2_DOWNLOADS"]).resolve())
-    services: dict[str, Hdfs | S3 | MariaDb | Postgres] = {
+    services: dict[str, Etcd | Hdfs | S3 | MariaDb | Postgres] = {
+        "etcd": Etcd(root / "etcd"),
         "hdfs": hdfs,
         "s3": S3(root / "s3"),
         "mariadb": MariaDb(root / "mariadb"),
@@ -30,6 +32,8 @@ def main(arguments: list[str]) -> int:
             shutil.rmtree(services[name].folder, ignore_errors=True)
         case ["kill", name] if name in ["namenode", *DATANODES]:
             hdfs.processes.kill(name)
+        case ["kill", "etcd"]:
+            services["etcd"].processes.kill_all()
         case ["hdfs", "fsck" | "dfs", *_]:
             return hdfs.run(arguments[1:])
         case _:

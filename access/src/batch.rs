@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use es2_catalog::{Privilege, Rights};
-use es2_storage::{Snapshot, TableState};
+use es2_catalog::{Privilege, Rights, TableDef};
+use es2_storage::{KeyBytes, Snapshot, TableState};
 use es2_txn::{Action, Condition, OneShot, Op, Outcome, Update};
 use es2_types::{Expr, Key, Result, Row};
 use serde::{Deserialize, Serialize};
@@ -41,6 +41,30 @@ impl Step {
 /// Whether a step of a batch writes.
 pub fn writes(batch: &Batch) -> bool {
     batch.steps.iter().any(|(_, step)| step.writes())
+}
+
+/// The step whose key's owner had best coordinate a batch.
+fn leading(batch: &Batch) -> Option<&(String, Step)> {
+    batch.steps.iter().find(|(_, step)| step.writes()).or(batch.steps.first())
+}
+
+/// That step's table.
+pub fn first_table(batch: &Batch) -> Option<&str> {
+    leading(batch).map(|(table, _)| &**table)
+}
+
+/// Its encoded key, given that table.
+pub fn first_key(batch: &Batch, def: &TableDef) -> Option<KeyBytes> {
+    match &leading(batch)?.1 {
+        Step::Write { row, .. } => encode::key_in(def, row),
+        Step::Keyed(key, _) => encode::key(def, key.clone()).ok(),
+    }
+}
+
+/// Whether binding a batch may have to generate a key, which a node of a cluster waits for.
+pub fn may_generate_keys(batch: &Batch, snapshot: &Snapshot) -> bool {
+    let mut tables = batch.steps.iter().filter(|(_, step)| matches!(step, Step::Write { .. }));
+    tables.any(|(table, _)| snapshot.table_named(table).is_ok_and(|table| table.def.generates_keys()))
 }
 
 /// What a [`Batch`] found and did.

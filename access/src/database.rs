@@ -2,6 +2,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use es2_catalog::{Alter, Privilege, Rights, TableDef};
+use es2_cluster::Cluster;
 use es2_storage::{Config, Environment, Mode, Removal, Snapshot, Store, TableChange};
 use es2_txn::{Action, Interactive, Isolation, Ltm, OneShot, Outcome, Planner};
 use es2_types::expr::{Predicate, parse_whole};
@@ -21,6 +22,8 @@ pub struct Database {
     pub ltm: Arc<Ltm>,
     /// Its storage.
     pub store: Arc<Store>,
+    /// Is there if it is a node of a cluster.
+    pub cluster: Option<Arc<Cluster>>,
     pub(crate) optimizer: Arc<Optimizer>,
     planner: Planner,
 }
@@ -28,13 +31,30 @@ pub struct Database {
 impl Database {
     /// Opens a database.
     pub fn open(env: Environment, config: Config, mode: Mode) -> Result<Self> {
-        let store = Arc::new(Store::open(env, config, &es2_index::Builder, mode)?);
+        Self::of(Arc::new(Store::open(env, config, &es2_index::Builder, mode)?), None)
+    }
+
+    /// The database of a cluster, through one of its nodes.
+    pub fn on_node(cluster: Arc<Cluster>) -> Result<Self> {
+        let database = Self::of(cluster.store().clone(), Some(cluster.clone()))?;
+        let optimizer = database.optimizer.clone();
+        cluster.offer(crate::optimizer::PLANNED_SCAN, Arc::new(move |assignment| optimizer.serve(assignment)));
+        cluster.start_upkeep(Arc::downgrade(&database.ltm));
+        Ok(database)
+    }
+
+    /// Its node, for what only a cluster can do.
+    pub fn node(&self) -> Result<&Arc<Cluster>> {
+        self.cluster.as_ref().ok_or_else(|| err!(InvalidInput, "the database is not a cluster"))
+    }
+
+    fn of(store: Arc<Store>, cluster: Option<Arc<Cluster>>) -> Result<Self> {
         let optimizer = Arc::<Optimizer>::default();
         let for_planner = optimizer.clone();
         let planner: Planner = Arc::new(move |view, spec| for_planner.open(view, spec));
         let keeper = Arc::new(Keeper::new(store.clone(), planner.clone()));
-        let ltm = Arc::new(Ltm::start(store.clone(), keeper.clone())?);
-        Ok(Self { views: Views::start(ltm.clone(), keeper)?, ltm, store, optimizer, planner })
+        let ltm = Arc::new(Ltm::start(store.clone(), keeper.clone(), cluster.clone().map(|it| it as _))?);
+        Ok(Self { views: Views::start(ltm.clone(), keeper)?, ltm, store, cluster, optimizer, planner })
     }
 
     /// Begins a transaction on the latest snapshot.
@@ -44,9 +64,11 @@ impl Database {
 
     /// Closes it now, whoever else still holds it.
     pub fn close(&self) -> Result<()> {
+        // First, so that nothing goes on waiting for the other nodes.
+        let left = self.cluster.as_ref().map_or(Ok(()), |cluster| cluster.leave());
         self.views.close();
         self.ltm.close();
-        self.store.close()
+        self.store.close().and(left)
     }
 
     /// Creates an empty table.

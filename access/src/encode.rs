@@ -189,3 +189,9 @@ impl Projection {
 pub fn assignments<N: Into<String>, E: Into<Expr>>(pairs: impl IntoIterator<Item = (N, E)>) -> Vec<(String, Expr)> {
     pairs.into_iter().map(|(column, value)| (column.into(), value.into())).collect()
 }
+
+/// The encoded key that a row gives itself, if it has one that is sound.
+pub fn key_in(def: &TableDef, row: &Row) -> Option<KeyBytes> {
+    let values = def.schema.key_columns().iter().map(|name| row.get::<Value>(name).ok());
+    key(def, values.collect::<Option<Vec<_>>>()?.into()).ok()
+}

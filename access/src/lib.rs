@@ -10,7 +10,7 @@ mod optimizer;
 mod scan;
 mod translate;
 
-pub use batch::{Batch, BatchOutcome, BoundBatch, writes};
+pub use batch::{Batch, BatchOutcome, BoundBatch, first_key, first_table, may_generate_keys, writes};
 pub use database::Database;
 pub use describe::{ColumnInfo, Description, IndexInfo, PartitionInfo, SnapshotInfo, TableInfo};
 pub use encode::Projection;

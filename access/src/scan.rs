@@ -105,16 +105,10 @@ impl BoundScan {
     /// [`Self::bind`] with `projection` in place of the request's table and columns.
     pub fn as_requested(request: &ScanRequest, projection: Projection) -> Result<Self> {
         let def = &projection.def;
-        let (order, count) = match &request.order {
-            Some(OrderRequest::Index { name, is_descending }) => {
-                (Some(Order::of_index(def, name, *is_descending)), None)
-            }
-            Some(OrderRequest::Nearest { point, count }) => (Some(Order::nearest(def, point, *count)), Some(*count)),
-            None => (None, None),
-        };
-        let (order, limit) =
-            (order.transpose().map_err(|error| def.locate(error))?, request.limit.into_iter().chain(count).min());
-        let wishes = Wishes { path: request.path, limit, order, explains: request.explains };
+        let order = request.order.as_ref().map(|order| Order::bind(def, order)).transpose()?;
+        let count = if let Some(OrderRequest::Nearest { count, .. }) = request.order { Some(count) } else { None };
+        let limit = request.limit.into_iter().chain(count).min();
+        let wishes = Wishes { path: request.path, limit, order, asked_order: request.order.clone(), explains: request.explains };
         Ok(Self { wishes, ..Self::of(projection, request.filter.as_ref())? })
     }
 

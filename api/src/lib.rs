@@ -32,6 +32,7 @@
 
 mod backup;
 pub mod blocking;
+mod cluster;
 mod db;
 mod export;
 mod import;
@@ -54,6 +55,7 @@ pub use es2_access::{
     SnapshotInfo, TableInfo,
 };
 pub use es2_catalog::Alter;
+pub use es2_cluster::{ClusterStatus, NodeState, NodeStatus, PartitionStatus};
 pub use es2_import::export::ExportReport;
 pub use es2_import::{CsvOptions, DateOrder, FileFormat, FollowEvent, ImportMode, ImportReport, ImportedTable};
 #[cfg(feature = "sql")]

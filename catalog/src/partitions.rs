@@ -126,6 +126,14 @@ impl Partitioner {
         }
     }
 
+    /// A number for a partition that no split of another changes. Those of hash partitions follow one another.
+    pub fn name_of(&self, partition: usize) -> u64 {
+        match (&self.rule, partition.checked_sub(1)) {
+            (Rule::Range(bounds), Some(before)) => XxHash64::oneshot(0, &bounds[before]),
+            _ => partition as u64,
+        }
+    }
+
     /// Whether its partitions are ranges, which can be split.
     pub fn is_by_range(&self) -> bool {
         matches!(self.rule, Rule::Range(_))

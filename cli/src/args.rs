@@ -112,6 +112,9 @@ pub enum Command {
     },
     /// Serve the database over gRPC, Arrow Flight and the PostgreSQL protocol, until SIGTERM or Ctrl-C
     Serve(ServeArgs),
+    /// Look at a cluster, or take a node out of it
+    #[command(subcommand)]
+    Cluster(crate::cluster::ClusterCommand),
     /// Import a made-up shop, then run transactions beside snapshot scans
     Demo,
     /// Print a completion script

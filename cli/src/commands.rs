@@ -14,6 +14,8 @@ use crate::layout::Change;
 use crate::print::{self, Printer, counted};
 use crate::{Outcome, demo, describe, explain, export, import, json_rows, serve, sql, stores, tell};
 
+use crate::cluster::{self, ClusterCommand};
+
 pub fn run(cli: Cli) -> Outcome {
     let options = cli.memory.into_iter().fold(Options::new(), Options::memory_bytes);
     let read = |db: &DbArg| Db::open_with(&db.folder, options.clone().read_only(true));
@@ -47,6 +49,8 @@ pub fn run(cli: Cli) -> Outcome {
         Command::Alter { table, change } => alter(write(&table.db)?, &table.name, change),
         Command::Backup { db, destination } => stores::backup(&read(&db)?, &destination),
         Command::Restore { source, folder, store } => stores::restore(&source, &folder, store, options),
+        Command::Cluster(ClusterCommand::Status { db, partitions }) => cluster::status(&read(&db)?, partitions, cli.format),
+        Command::Cluster(ClusterCommand::Drain { db, node }) => cluster::drain(&write(&db)?, &node),
         Command::Serve(args) => serve::run(args, cli.memory),
         Command::Demo => demo::run(options),
         Command::Completions { shell } => {

@@ -1,6 +1,7 @@
 //! The `es2` command: arguments and printing.
 
 mod args;
+mod cluster;
 mod commands;
 mod demo;
 mod describe;

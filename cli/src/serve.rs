@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
-use es2_server::{Config, Tls};
+use es2_server::{Cluster, Config, Tls};
 
 use crate::Outcome;
 
@@ -27,6 +27,30 @@ pub struct ServeArgs {
     /// The certificate's private key, in PEM
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
+    /// Be a node of a cluster, through this etcd; several of its members with commas between them
+    #[arg(long, value_name = "URL", help_heading = "Cluster")]
+    etcd: Option<String>,
+    /// The cluster's store: an hdfs://, s3:// or file:// URL that is the same for every node
+    #[arg(long, value_name = "URL", help_heading = "Cluster")]
+    store: Option<String>,
+    /// How many other nodes have each partition's commits, from now on [default: as it is; at first 1]
+    #[arg(long, value_name = "N", help_heading = "Cluster", value_parser = clap::value_parser!(u8).range(..=4))]
+    backups: Option<u8>,
+    /// Where to listen for other nodes [default: a free port on the host of --listen]
+    #[arg(long, value_name = "ADDR", help_heading = "Cluster")]
+    peer: Option<String>,
+    /// This node's host as nodes and clients reach it, and after a colon any other port than that of --peer
+    #[arg(long, value_name = "HOST", help_heading = "Cluster")]
+    advertise: Option<String>,
+    /// The authority whose certificates make a node, in PEM
+    #[arg(long, value_name = "FILE", help_heading = "Cluster")]
+    peer_ca: Option<PathBuf>,
+    /// This node's certificate from that authority
+    #[arg(long, value_name = "FILE", help_heading = "Cluster")]
+    peer_cert: Option<PathBuf>,
+    /// That certificate's private key
+    #[arg(long, value_name = "FILE", help_heading = "Cluster")]
+    peer_key: Option<PathBuf>,
     /// A TOML file with these settings and with limits. The options here override it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -35,7 +59,19 @@ pub struct ServeArgs {
 pub fn run(args: ServeArgs, memory_bytes: Option<u64>) -> Outcome {
     let file = args.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
     let tls = args.tls_cert.zip(args.tls_key).map(|(certificate, key)| Tls { certificate, key });
+    let cluster = Cluster {
+        etcd: args.etcd.or(file.cluster.etcd),
+        store: args.store.or(file.cluster.store),
+        backups: args.backups.map(usize::from).or(file.cluster.backups),
+        peer: args.peer.or(file.cluster.peer),
+        advertise: args.advertise.or(file.cluster.advertise),
+        ca: args.peer_ca.or(file.cluster.ca),
+        certificate: args.peer_cert.or(file.cluster.certificate),
+        key: args.peer_key.or(file.cluster.key),
+        ..file.cluster
+    };
     let config = Config {
+        cluster,
         listen: args.listen.unwrap_or(file.listen),
         pg: args.pg.or(file.pg),
         http: args.http.or(file.http),

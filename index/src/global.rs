@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 use twox_hash::XxHash64;
 
-use crate::overlay::{Entry, LocalTransport, NodeId, OverlayManager, Region, Router, Shape, Topic};
-use crate::query::HASH_BYTES;
+use crate::overlay::{Entry, Group, LocalTransport, NodeId, OverlayManager, Region, Router, Shape, Topic};
+use crate::query::{HASH_BYTES, to_sort_key};
 use crate::{Query, SegmentIndex, ordinal};
 
 /// A part with more values than this has the whole ring for its footprint.
@@ -27,7 +27,8 @@ const MOST_LOOK_UPS: usize = 64;
 const MOST_PUBLICATIONS: usize = 256;
 const HOME: NodeId = NodeId(0);
 
-fn shape(index: &IndexDef) -> Shape {
+/// The overlay that an index is on.
+pub fn shape(index: &IndexDef) -> Shape {
     match index.kind {
         IndexKind::Hash | IndexKind::Bitmap => Shape::Ring,
         IndexKind::Kd => Shape::Torus(index.columns.len()),
@@ -69,8 +70,31 @@ pub(crate) fn footprint<'a>(index: &IndexDef, keys: impl Iterator<Item = &'a [u8
         .collect()
 }
 
+/// Where on its overlay a row's entry lies.
+pub fn point_of(index: &IndexDef, row: &[u8]) -> Result<Region> {
+    let mut value = Vec::new();
+    index.value_of(row, &mut value)?;
+    to_sort_key(index, &mut value);
+    Ok(point(index, &value))
+}
+
+/// Gives `each` regions that together have all the entries of a view.
+pub fn footprint_of(view: &TableView, index: &IndexDef, mut each: impl FnMut(&Region)) -> Result<()> {
+    for member in view.candidates(None).into_iter().map(|segment| view.member(segment)) {
+        match SegmentIndex::open(member, index, true)? {
+            Some(open) => open.root.contents.footprint.iter().for_each(&mut each),
+            None => each(&Region::whole(shape(index).dimensions())),
+        }
+    }
+    for layer in 0..view.layer_count() {
+        let rows = view.versions(layer, 0..view.version_count(layer));
+        rows.iter().flatten().try_for_each(|row| point_of(index, row).map(|point| each(&point)))?;
+    }
+    Ok(())
+}
+
 /// The regions that have a query's entries, unless that is about all of them.
-fn regions(query: &Query) -> Option<Vec<Region>> {
+pub fn regions(query: &Query) -> Option<Vec<Region>> {
     let index = &*query.index;
     let region = |span: &Span| match shape(index) {
         Shape::Ring => span.is_point().then(|| point(index, &span.start)),
@@ -117,7 +141,7 @@ impl Default for GlobalLevel {
 impl GlobalLevel {
     /// The partitions whose present segments can have an entry of the query; `None` for all.
     pub fn partitions(&self, view: &TableView, query: &Query, may_read: bool) -> Result<Option<RoaringBitmap>> {
-        let Some(regions) = (view.def().partitions() > 1 && !view.is_past()).then(|| regions(query)).flatten() else {
+        let Some(regions) = (view.def().partitions() > 1 && !view.is_past() && !view.is_part()).then(|| regions(query)).flatten() else {
             return Ok(None);
         };
         let publication = self.publication(view, &query.index);

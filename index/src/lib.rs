@@ -22,9 +22,9 @@ mod query;
 mod unique;
 
 pub use builder::Builder;
-pub use global::GlobalLevel;
+pub use global::{GlobalLevel, footprint_of, point_of, regions, shape};
 pub use live::search_cache;
 pub use local::{CoveredFeed, Extent, Hits, SegmentIndex};
 pub use ordered::{Nearest, in_order};
 pub use query::Query;
-pub use unique::holders;
+pub use unique::{HOLDERS, holders, holders_of_all, serve_holders};

@@ -345,6 +345,12 @@ impl Nearest {
         Ok(Box::new(Merge { point: self.point[..].into(), batch_rows: count.clamp(1, merge.most_batch_rows), ..merge }))
     }
 
+    /// Bytes that sort as a row's distance does, from its encoded coordinates.
+    pub fn rank(&self, encoded: &[u8]) -> [u8; 8] {
+        let distance = kd::distance(ordinal::of_columns(encoded, &self.types), &self.types, &self.point);
+        distance.map_or(u64::MAX, f64::to_bits).to_be_bytes()
+    }
+
     /// The nearest rows of one source, by reading all of it; the nearest last.
     fn nearest_in(
         &self,

@@ -5,8 +5,12 @@ use std::collections::BinaryHeap;
 use std::sync::Arc;
 
 use es2_catalog::IndexDef;
-use es2_storage::{KeyBytes, Member, RowRef, TableView};
-use es2_types::Result;
+use arrow::array::{AsArray, BinaryArray, UInt64Array};
+use arrow::datatypes::UInt64Type;
+use es2_storage::cluster::Job;
+use es2_storage::{KeyBytes, Member, RowRef, Rows, ScanSpec, TableView};
+use es2_types::tuple::{Decoder, put_bytes, put_varint};
+use es2_types::{Result, err};
 use es2_types::cell::Cell;
 use es2_types::key::{self, NULL};
 
@@ -33,6 +37,40 @@ pub fn holders(view: &TableView, index: &Arc<IndexDef>, value: &[u8]) -> Result<
         rows.extend(search_cache(view, layer, &query, usize::MAX, usize::MAX)?.into_iter().flat_map(|(rows, _)| rows));
     }
     rows.iter().filter_map(|row| view.key_of(row).transpose()).collect()
+}
+
+/// The name of [`serve_holders`].
+pub const HOLDERS: &str = "holders";
+
+/// [`holders`] for several values of a table that is distributed: each key, with the number of its value.
+pub fn holders_of_all(view: &TableView, index: &IndexDef, values: &[Vec<u8>]) -> Result<Vec<(usize, KeyBytes)>> {
+    let (mut argument, mut found) = (Vec::new(), Vec::new());
+    if values.is_empty() {
+        return Ok(found);
+    }
+    put_varint(index.id.0, &mut argument);
+    values.iter().for_each(|value| put_bytes(value, &mut argument));
+    for mut part in view.ask_owners(Job { worker: HOLDERS, spec: ScanSpec::default(), argument })? {
+        while let Some((_, columns)) = part.next_rows()? {
+            let (numbers, keys) = (columns[0].as_primitive::<UInt64Type>().values(), columns[1].as_binary::<i32>());
+            found.extend(numbers.iter().zip(keys.iter().flatten()).map(|(&at, key)| (at as usize, key.into())));
+        }
+    }
+    Ok(found)
+}
+
+/// One owner's answer to that.
+pub fn serve_holders(view: &TableView, _: &ScanSpec, argument: &[u8]) -> Result<Rows> {
+    let (mut input, def, mut numbers, mut keys) = (Decoder(argument), view.def(), Vec::new(), Vec::new());
+    let id: u64 = input.varint()?;
+    // The past has no look-up by index. A commit that reads it would be too late anyway.
+    let index = def.indexes.iter().find(|index| index.id.0 == id).filter(|_| !view.is_past());
+    let index = index.ok_or_else(|| err!(Unavailable as Late, "a checkpoint has overtaken the commit"))?;
+    for (number, value) in std::iter::from_fn(|| (!input.0.is_empty()).then(|| input.bytes())).enumerate() {
+        keys.append(&mut holders(view, index, value?)?);
+        numbers.resize(keys.len(), number as u64);
+    }
+    Ok((keys.len(), vec![Arc::new(UInt64Array::from(numbers)), Arc::new(BinaryArray::from_iter_values(keys))]))
 }
 
 /// Goes through the live entries of one part, in order.

@@ -9,6 +9,7 @@ use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
 use es2_access::{Batch, ScanRequest};
 use es2_catalog::{Alter, TableDef, TableId};
+use es2_cluster::{CommitId, Routes};
 use es2_import::{FileLabel, Login, Request};
 use es2_storage::{Adjustment, Place};
 use es2_txn::{AsOf, Isolation};
@@ -27,7 +28,7 @@ pub const SQLSTATE: &str = "sqlstate";
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Handle(pub String);
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Which {
     Named(String),
     Known(TableId),
@@ -172,6 +173,19 @@ pub enum Call {
         path: String,
         call: FileCall,
     },
+    /// That of the call in it, which only a node of this cluster takes. Its commit gets the id.
+    InCluster {
+        cluster: u64,
+        id: Option<CommitId>,
+        call: Box<Call>,
+    },
+    /// `(Routes, Option<TableDef>)`
+    Routes(Option<Which>),
+    /// `ClusterStatus`
+    ClusterStatus,
+    Drain(u32),
+    /// `bool`
+    HasCommitted(CommitId),
 }
 
 impl Call {
@@ -185,8 +199,25 @@ impl Call {
             Commit(_) | CreateTable(..) | CreateView { .. } | Alter(..) | Truncate(_) | Refresh(_) | Drop { .. } => {
                 true
             }
-            Compact | Checkpoint | DiscardHistory | Adjust(_) | Sql { .. } | Follow(_) => true,
+            Compact | Checkpoint | DiscardHistory | Adjust(_) | Sql { .. } | Follow(_) | Drain(_) => true,
             _ => false,
+        }
+    }
+
+    /// Whether a cluster can tell later what became of it.
+    pub fn takes_commit_id(&self) -> bool {
+        matches!(self, Self::Write { .. } | Self::Apply(_) | Self::Commit(_) | Self::Sql { .. })
+    }
+
+    /// Whether it uses nothing that one server holds for the client.
+    pub fn needs_no_handle(&self) -> bool {
+        use Call::*;
+        match self {
+            Get { transaction, .. } | Write { transaction, .. } => transaction.is_none(),
+            Scan(reading) | Count(reading) | Explain(reading) => reading.transaction.is_none(),
+            Commit(_) | Release(_) | Next(_) | Split(..) | Sql { .. } | Cancel(_) | Outline { .. } => false,
+            Append { .. } | Import(_) | Rejects { .. } | Follow(_) | NextEvent(_) | File { .. } => false,
+            _ => true,
         }
     }
 }
@@ -195,6 +226,17 @@ impl Call {
 pub struct Welcome {
     /// The size of a call at most.
     pub message_bytes: usize,
+    #[serde(default)]
+    pub node: Option<Membership>,
+}
+
+/// What a node tells of its cluster.
+#[derive(Serialize, Deserialize)]
+pub struct Membership {
+    pub cluster: u64,
+    /// Its own.
+    pub address: String,
+    pub routes: Routes,
 }
 
 /// A table's identity, name and schema.

@@ -3,6 +3,7 @@
 use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use es2_types::{ErrorKind, Result, err};
 use parking_lot::RwLock;
@@ -11,8 +12,17 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
 use crate::address::Address;
+use crate::nodes::Nodes;
 use crate::transport::Transport;
 use crate::{Call, Handle, Welcome, decode, encode};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+
+#[derive(Clone)]
+enum Way {
+    Server(Transport),
+    Cluster(Arc<Nodes>),
+}
 
 fn runtime() -> Result<&'static Runtime> {
     static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
@@ -29,7 +39,7 @@ pub struct Client {
     /// The size of a call at most.
     pub message_bytes: usize,
     /// `None` once it is closed.
-    transport: RwLock<Option<Transport>>,
+    transport: RwLock<Option<Way>>,
     runtime: &'static Runtime,
 }
 
@@ -67,9 +77,10 @@ impl Client {
     pub async fn connect(url: &str, is_read_only: bool) -> Result<Arc<Self>> {
         let (address, runtime) = (Address::parse(url)?, runtime()?);
         let (name, uses_tls) = (address.shown(), address.uses_tls);
-        let transport = RwLock::new(Some(runtime.handle().enter()).map(|_within| Transport::new(address)).transpose()?);
+        let transport = Some(runtime.enter()).map(|_within| Transport::new(address.clone(), PATIENCE)).transpose()?;
+        let transport = RwLock::new(transport.map(Way::Server));
         let client = Self { name, is_read_only, message_bytes: usize::MAX, transport, runtime };
-        let Welcome { message_bytes } = client.call(Call::Hello).await.map_err(|error| match error.kind() {
+        let Welcome { message_bytes, node } = client.call(Call::Hello).await.map_err(|error| match error.kind() {
             ErrorKind::Unavailable if !uses_tls && error.to_string().contains("was lost") => {
                 err!(
                     Unavailable,
@@ -78,7 +89,15 @@ impl Client {
             }
             _ => error,
         })?;
+        if let (Some(node), _within) = (node, runtime.enter()) {
+            *client.transport.write() = Some(Way::Cluster(Nodes::new(address, node)?));
+        }
         Ok(Arc::new(Self { message_bytes, ..client }))
+    }
+
+    /// Whether its server is a node of a cluster.
+    pub fn is_cluster(&self) -> bool {
+        matches!(*self.transport.read(), Some(Way::Cluster(_)))
     }
 
     /// Runs work that makes calls, or needs a timer.
@@ -97,16 +116,23 @@ impl Client {
         let (is_refused, transport, most_bytes) =
             (writes && self.is_read_only, self.transport.read().clone(), self.message_bytes);
         self.spawn(async move {
-            let (transport, bytes) =
-                (transport.ok_or_else(|| err!(Unavailable, "the database is closed"))?, encode(&call));
+            let way = transport.ok_or_else(|| err!(Unavailable, "the database is closed"))?;
             if is_refused {
                 return Err(err!(InvalidInput as ReadOnly, "the database is open for reading only"));
             }
             // With room for its framing.
-            if bytes.len() + 16 > most_bytes {
-                return Err(err!(InvalidInput as TooLarge, "the server takes {most_bytes} bytes at most in one call"));
+            let check = |bytes: &[u8]| match bytes.len() + 16 > most_bytes {
+                true => Err(err!(InvalidInput as TooLarge, "the server takes {most_bytes} bytes at most in one call")),
+                false => Ok(()),
+            };
+            match way {
+                Way::Cluster(nodes) => nodes.send(call, check).await,
+                Way::Server(transport) => {
+                    let bytes = encode(&call);
+                    check(&bytes)?;
+                    decode::<Result<T>>(&transport.send(bytes, may_commit).await?)?
+                }
             }
-            decode::<Result<T>>(&transport.send(bytes, may_commit).await?)?
         })
     }
 

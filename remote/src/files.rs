@@ -16,7 +16,9 @@ pub fn environment(client: &Arc<Client>) -> Result<Environment> {
     let (handle, sharing) = block_on(client.call(Call::Files))?;
     let held = Arc::new(client.hold(handle));
     let [folder, store] = [Place::Folder, Place::Store].map(|place| Arc::new(Disk { held: held.clone(), place }));
-    Ok(Environment { local: Some(folder), sharing, ..Environment::of_store(store, Arc::new(SystemClock), 0) })
+    // A cluster has just made a checkpoint, and has no log that a reader could follow.
+    let local = (!client.is_cluster()).then_some(folder as _);
+    Ok(Environment { local, sharing, ..Environment::of_store(store, Arc::new(SystemClock), 0) })
 }
 
 #[derive(Clone)]

@@ -9,6 +9,7 @@ mod address;
 mod calls;
 mod client;
 mod files;
+mod nodes;
 #[cfg_attr(not(feature = "grpc"), path = "no_transport.rs")]
 mod transport;
 

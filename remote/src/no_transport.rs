@@ -8,7 +8,7 @@ use crate::address::Address;
 pub(crate) enum Transport {}
 
 impl Transport {
-    pub fn new(_: Address) -> Result<Self> {
+    pub fn new(_: Address, _: std::time::Duration) -> Result<Self> {
         Err(err!(InvalidInput, "an es2:// URL needs the feature `client` of the crate es2"))
     }
 

@@ -20,8 +20,7 @@ use tonic::{Code, Status};
 use crate::address::Address;
 use crate::{METHOD, SQLSTATE};
 
-/// A server that does not answer a connection or a ping within this is taken for gone.
-const PATIENCE: Duration = Duration::from_secs(20);
+
 
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
@@ -61,14 +60,14 @@ async fn connect(address: Arc<Address>, tls: Option<TlsConnector>) -> io::Result
 }
 
 impl Transport {
-    /// It must be called within a runtime.
-    pub fn new(address: Address) -> Result<Self> {
+    /// It must be called within a runtime. A server that answers no connection or ping within `patience` is taken for gone.
+    pub fn new(address: Address, patience: Duration) -> Result<Self> {
         let unusable =
             |cause: &dyn std::fmt::Display| err!(InvalidInput, "{} cannot be used: {cause}", address.shown());
         let tls = address.uses_tls.then(|| connector(&address)).transpose().map_err(|it| unusable(&it))?;
         let endpoint = Endpoint::from_shared(format!("http://{}:{}", address.host, address.port));
-        let endpoint = endpoint.map_err(|it| unusable(&it))?.connect_timeout(PATIENCE).http2_adaptive_window(true);
-        let endpoint = endpoint.http2_keep_alive_interval(PATIENCE).keep_alive_timeout(PATIENCE);
+        let endpoint = endpoint.map_err(|it| unusable(&it))?.connect_timeout(patience).http2_adaptive_window(true);
+        let endpoint = endpoint.http2_keep_alive_interval(patience).keep_alive_timeout(patience);
         let address = Arc::new(address);
         let own = address.clone();
         let channel =

@@ -39,7 +39,7 @@ fn token_of(node: &Node, user: &User) -> String {
 
 /// The users, unless anyone may come in.
 pub(crate) fn users(node: &Node) -> Result<Option<Users>> {
-    Ok(Some(node.database.store.snapshot()?.settings().users.clone())
+    Ok(Some(node.database.store.catalog()?.settings().users.clone())
         .filter(|users| node.is_public || !users.is_empty()))
 }
 

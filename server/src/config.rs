@@ -17,8 +17,27 @@ pub struct Config {
     #[serde(deserialize_with = "some_size")]
     pub memory: Option<u64>,
     pub tls: Option<Tls>,
+    pub cluster: Cluster,
     pub limits: Limits,
     pub log: Log,
+}
+
+/// It is a node of a cluster if it has `etcd`.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cluster {
+    pub etcd: Option<String>,
+    pub store: Option<String>,
+    pub backups: Option<usize>,
+    /// Where it listens for other nodes.
+    pub peer: Option<String>,
+    /// Its host as others know it, perhaps with another port for `peer`.
+    pub advertise: Option<String>,
+    pub ca: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    /// The most that it keeps to other nodes.
+    pub connections: Option<usize>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -58,8 +77,8 @@ pub struct Log {
 
 impl Default for Config {
     fn default() -> Self {
-        let (limits, log) = Default::default();
-        Self { listen: "127.0.0.1:7432".into(), pg: None, http: None, memory: None, tls: None, limits, log }
+        let (cluster, limits, log) = Default::default();
+        Self { listen: "127.0.0.1:7432".into(), pg: None, http: None, memory: None, tls: None, cluster, limits, log }
     }
 }
 
@@ -108,7 +127,9 @@ impl Config {
         let bytes = std::fs::read(path).map_err(|error| unsound(&error))?;
         let text = std::str::from_utf8(&bytes).map_err(|_| unsound(&"a TOML file is in UTF-8, and this is not"))?;
         let mut config: Self = toml::from_str(text.trim_start_matches('\u{feff}')).map_err(|error| unsound(&error))?;
-        for file in config.tls.iter_mut().flat_map(|tls| [&mut tls.certificate, &mut tls.key]) {
+        let Cluster { ca, certificate, key, .. } = &mut config.cluster;
+        let of_cluster = [ca, certificate, key].into_iter().flatten();
+        for file in config.tls.iter_mut().flat_map(|tls| [&mut tls.certificate, &mut tls.key]).chain(of_cluster) {
             *file = path.parent().unwrap_or(path).join(&*file);
         }
         config.check().map_err(|error| unsound(&error)).map(|()| config)

@@ -12,6 +12,7 @@
 //! - Whatever holds a snapshot for a client ends with its connection, or after the idle timeout.
 
 mod auth;
+mod cluster;
 mod config;
 mod flight;
 mod grpc;
@@ -24,5 +25,5 @@ mod pg;
 mod process;
 mod statements;
 
-pub use config::{Config, Limits, Log, Tls};
+pub use config::{Cluster, Config, Limits, Log, Tls};
 pub use process::{Server, serve};

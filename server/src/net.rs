@@ -1,10 +1,10 @@
 //! Ports, TLS, and the limit on connections.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::Duration;
 
-use es2_types::{Result, err};
+use es2_types::{Error, Result, err, excerpt};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -73,15 +73,35 @@ pub(crate) async fn secure(node: &Node, stream: impl Stream + 'static, protocol:
     Some(Box::new(secured.inspect_err(|error| info!(%error, "a client failed to begin TLS")).ok()?))
 }
 
-pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
-    const BACKLOG: u32 = 4096;
-    let bind = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        let listener =
-            socket.set_reuseaddr(true).and_then(|()| socket.bind(address)).and_then(|()| socket.listen(BACKLOG))?;
-        listener.local_addr().map(|bound| (listener, bound))
-    };
-    bind().map_err(|error| err!(Unavailable, "cannot listen on {address}: {error}"))
+pub(crate) fn resolve(text: &str) -> Result<SocketAddr> {
+    let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| err!(InvalidInput, "{} is not an address such as 127.0.0.1:7432", excerpt(text)))
+}
+
+/// A port that is this process's, and takes no connection yet.
+pub(crate) struct Port {
+    socket: TcpSocket,
+    pub address: SocketAddr,
+}
+
+fn taken(address: SocketAddr, error: &std::io::Error) -> Error {
+    err!(Unavailable, "cannot listen on {address}: {error}")
+}
+
+impl Port {
+    pub fn bind(address: SocketAddr) -> Result<Self> {
+        let bind = || {
+            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            socket.set_reuseaddr(true).and_then(|()| socket.bind(address))?;
+            socket.local_addr().map(|address| Self { socket, address })
+        };
+        bind().map_err(|error| taken(address, &error))
+    }
+
+    pub fn open(self) -> Result<(TcpListener, SocketAddr)> {
+        const BACKLOG: u32 = 4096;
+        Ok((self.socket.listen(BACKLOG).map_err(|error| taken(self.address, &error))?, self.address))
+    }
 }
 
 /// Gives each connection to `serve`, until the server drains. Returns the address.

@@ -45,15 +45,18 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    pub fn open(folder: &Path, config: Config, is_public: bool) -> Result<Self> {
+    pub fn open(folder: &Path, config: Config, is_public: bool, listen: std::net::SocketAddr) -> Result<Self> {
         let location = Location::parse(folder)?;
         let Location::Folder(folder) = &location else {
             return Err(err!(InvalidInput, "a server needs the database's folder, which has its log, and not a URL"));
         };
         let (tls, sizes) =
             (config.tls.as_ref().map(net::acceptor).transpose()?, es2_storage::Config::for_memory(config.memory)?);
-        let database = Arc::new(Database::open(location.database(None, None)?, sizes, Mode::Create)?);
-        if is_public && database.store.snapshot()?.settings().users.is_empty() {
+        let database = Arc::new(match crate::cluster::open(folder, &config.cluster, &sizes, listen)? {
+            Some(database) => database,
+            None => Database::open(location.database(None, None)?, sizes, Mode::Create)?,
+        });
+        if is_public && database.store.catalog()?.settings().users.is_empty() {
             return Err(err!(
                 InvalidInput,
                 "a database with no user is served only on loopback; make one first, with es2 sql DB \"CREATE USER name PASSWORD '...'\""
@@ -61,8 +64,10 @@ impl Node {
         }
         let (uploads, limits) = (folder.join(UPLOADS), &config.limits);
         crate::native::clear_uploads(&uploads);
+        let engine = Engine::for_server(database.clone(), limits.query_memory.map(|size_bytes| size_bytes as usize));
+        database.cluster.iter().try_for_each(|cluster| cluster.await_ready())?;
         Ok(Self {
-            engine: Engine::for_server(database.clone(), limits.query_memory.map(|size_bytes| size_bytes as usize)),
+            engine,
             importer: Importer::new(&database, folder.clone()),
             key: passwords::secret()?,
             handles: Handles::default(),

@@ -1,18 +1,19 @@
 //! Starting and stopping.
 
 use std::io::IsTerminal;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use es2_types::{Result, err, excerpt};
+use es2_types::cause::Cause;
+use es2_types::{Result, cause_of, err};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use tokio::runtime::Runtime;
 use tracing::{info, warn};
 use tracing_subscriber::layer::SubscriberExt;
 
-use crate::net::{self, Protocol};
+use crate::net::{self, Port, Protocol, resolve};
 use crate::node::{Node, discard};
 use crate::{Config, grpc, monitor, pg};
 
@@ -32,9 +33,8 @@ pub struct Server {
     pub http: Option<SocketAddr>,
 }
 
-fn resolve(text: &str) -> Result<SocketAddr> {
-    let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
-    found.ok_or_else(|| err!(InvalidInput, "{} is not an address such as 127.0.0.1:7432", excerpt(text)))
+fn no_address() -> es2_types::Error {
+    err!(InvalidInput, "there is no address to listen on")
 }
 
 async fn tend(node: Arc<Node>) {
@@ -58,7 +58,10 @@ impl Server {
         let addresses = [grpc?, pg?, http?];
         let is_public = addresses.iter().flatten().any(|address| !address.ip().to_canonical().is_loopback());
         let connections = config.limits.connections;
-        let node = Arc::new(Node::open(folder, config, is_public)?);
+        // A node tells the others its port before it is ready to open that.
+        let early = addresses[0].filter(|_| config.cluster.etcd.is_some()).map(Port::bind).transpose()?;
+        let listen = early.as_ref().map(|port| port.address).or(addresses[0]).ok_or_else(no_address)?;
+        let node = Arc::new(Node::open(folder, config, is_public, listen)?);
         if is_public && node.tls.is_none() {
             warn!("there is no TLS, so rows and the passwords of gRPC and HTTP cross the network in the clear");
         }
@@ -76,8 +79,9 @@ impl Server {
         let runtime =
             builder.enable_all().build().map_err(|error| err!(Unavailable, "cannot start a thread: {error}"))?;
         let within = runtime.enter();
-        let [grpc, pg, http] = addresses.map(|address| address.map(net::bind).transpose());
-        let (grpc, pg, http) = (grpc?, pg?, http?);
+        let open = |address| Port::bind(address).and_then(Port::open);
+        let grpc = Some(early.map_or_else(|| open(listen), Port::open)?);
+        let (pg, http) = (addresses[1].map(open).transpose()?, addresses[2].map(open).transpose()?);
         let routes = runtime.block_on(grpc::routes(&node))?;
         let grpc = grpc.map(|it| net::listen(&node, it, Protocol::Grpc, move |it| grpc::serve(it, routes.clone())));
         let pg = pg.map(|listener| net::listen(&node, listener, Protocol::Postgres, pg::serve));
@@ -85,7 +89,7 @@ impl Server {
         runtime.spawn(tend(node.clone()));
         drop(within);
         Ok(Self {
-            grpc: grpc.ok_or_else(|| err!(InvalidInput, "there is no address to listen on"))?,
+            grpc: grpc.ok_or_else(no_address)?,
             pg,
             http,
             runtime,
@@ -108,7 +112,8 @@ impl Server {
         runtime.shutdown_timeout(Duration::from_secs(5));
         node.handles.clear();
         node.database.store.hurry();
-        let checkpointed = node.database.store.checkpoint();
+        // A node flushes its own share as it leaves.
+        let checkpointed = if node.database.cluster.is_some() { Ok(()) } else { node.database.store.checkpoint() };
         node.database.close()?;
         checkpointed.map_err(|error| error.context("every commit is in the log, but the last checkpoint failed"))
     }
@@ -129,10 +134,20 @@ pub fn serve(folder: &Path, config: Config) -> Result<()> {
     let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT]).map_err(no_signals)?;
     let server = Server::start(folder, config)?;
     info!("ready{}", if std::io::stdin().is_terminal() { "; Ctrl-C stops it" } else { "" });
+    let (wake, cluster) = (signals.handle(), server.node.database.cluster.clone());
+    let (sender, ended) = std::sync::mpsc::channel();
+    if let Some(cluster) = cluster {
+        server.runtime.spawn(async move {
+            let _ = sender.send(cluster.ended().await);
+            wake.close();
+        });
+    }
     signals.forever().next();
-    info!("stopping");
+    let ended = ended.try_recv().ok();
+    info!("stopping{}", ended.as_ref().map(|cause| format!(", because {cause}")).unwrap_or_default());
     for signal in [SIGTERM, SIGINT] {
         signal_hook::flag::register_conditional_shutdown(signal, 1, Arc::new(true.into())).map_err(no_signals)?;
     }
-    server.stop().inspect(|()| info!("stopped"))
+    server.stop().inspect(|()| info!("stopped"))?;
+    ended.filter(|cause| cause_of(cause) != Cause::Shutdown).map_or(Ok(()), Err)
 }

@@ -76,7 +76,12 @@ impl Engine {
     /// One for a server, where queries give way to other threads and each may have less than all their memory.
     pub fn for_server(database: Arc<Database>, query_bytes: Option<usize>) -> Arc<Self> {
         IS_SERVER.store(true, Ordering::Relaxed);
-        Arc::new(Self { database, views: Default::default(), query_bytes, states: OnceLock::new() })
+        let engine = Arc::new(Self { database, views: Default::default(), query_bytes, states: OnceLock::new() });
+        if let (Some(cluster), own) = (&engine.database.cluster, Arc::downgrade(&engine)) {
+            let serve = move |job| crate::query::serve_fragment(&*own.upgrade().ok_or_else(crate::execution::not_found)?, job);
+            cluster.offer(crate::execution::FRAGMENT, Arc::new(serve));
+        }
+        engine
     }
 
     /// What one query runs in.

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use es2_catalog::{Alter, TableDef, altered};
+use es2_catalog::{Alter, TableDef, TableId, altered};
 use es2_types::{Result, err, excerpt};
 
 use crate::bulk::matching;
@@ -54,17 +54,25 @@ impl Store {
         let alone = preparation.is_some().then(|| self.inner.compacting.write());
         for _ in 0..OPEN_ROUNDS {
             if let Some(preparation) = &mut preparation {
-                self.checkpoint()?;
-                let members = self.inner.state().unaltered(def)?.members.to_vec();
+                self.checkpoint_of(&[def.id])?;
+ let members = self.inner.state().unaltered(def)?.members.to_vec();
                 preparation.catch_up(self, &members)?;
             }
         }
-        gate.holding(&[def.id], || {
+        let held = [vec![def.id], self.kin_of(&next)].concat();
+        gate.holding(&held, || {
             self.commit_alter(def, alter, preparation.map(|preparation| (preparation, next)), gate)
         })?;
         drop(alone);
         self.inner.rewrite_outdated(def.id);
         Ok(())
+    }
+
+    /// In a cluster, the tables whose bounds move with a definition's. Their commits would be with the wrong owners.
+    pub(crate) fn kin_of(&self, def: &TableDef) -> Vec<TableId> {
+        let family = |def: &TableDef| def.partitioner.as_ref().filter(|it| it.is_by_range()).map(|it| it.family);
+        let (state, own) = (self.inner.state(), family(def).filter(|_| self.is_node()));
+        state.tables.values().filter(|it| own.is_some() && family(&it.def) == own).map(|it| it.def.id).collect()
     }
 
     /// Drops tables and views as one, unless a definition has changed since. It reads none of their files.

@@ -157,6 +157,21 @@ impl Copy {
         let mut state = (*snapshot.state).clone();
         (state.horizon, state.checkpointed, state.frozen_until) = (snapshot.horizon(), snapshot.whole_until(), None);
         self.reused_bytes = 0;
+        // A copy is no cluster's, and has nothing from after the time up to which all nodes have flushed.
+        if state.marks.take().is_some() {
+            state.retired.clear();
+            state.horizon = snapshot.state.horizon;
+            if snapshot.is_past {
+                state.horizon = snapshot.timestamp;
+                state.tables.retain(|&id, _| snapshot.table(id).is_ok());
+                
+                let unbuilt = snapshot.state.views().filter(|(def, _)| snapshot.table(def.id).is_err() );
+                unbuilt.flat_map(|(_, view)| [view.workings, view.backlog]).for_each(|id| drop(state.tables.remove(&id)));
+                for (&id, table) in &mut state.tables {
+                    *table = Arc::new(snapshot.view(id)?.rewound(&self.target)?);
+                }
+            }
+        }
         for table in state.tables.values_mut() {
             for cache in table.caches().cloned().collect::<Vec<_>>() {
                 let flushed = flush(&self.target, table, &cache.copy_until(snapshot.timestamp), state.horizon)?;

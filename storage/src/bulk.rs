@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 
 use es2_catalog::{TableDef, TableId};
 use es2_types::expr::Predicate;
-use es2_types::{Error, ErrorKind, Result, Schema, err};
+use es2_types::{Error, ErrorKind, Partitioning, Result, Schema, err};
 use roaring::RoaringBitmap;
 
 use crate::bulk_commit::{BulkCommit, Caches};
@@ -16,6 +16,9 @@ use crate::indexing::{build_indexes, check_unique};
 use crate::members::{Member, NewRuns};
 use crate::scan::SegmentRows;
 use crate::{Gate, Preview, ScanSpec, Segment, Store, TableState, Timestamp};
+
+/// What a new table of a cluster has, unless it says otherwise.
+const NODE_PARTITIONS: u32 = 16;
 
 /// Why rows cannot be loaded.
 #[derive(Debug)]
@@ -200,7 +203,10 @@ pub(crate) fn shared_keys(existing: &Arc<Segment>, added: &Arc<Segment>) -> Resu
 impl Store {
     /// Defines a table. It exists once a [`TableChange`] has created it.
     pub fn define(&self, name: &str, schema: &Schema) -> Result<Arc<TableDef>> {
-        TableDef::new(name, schema, &*self.inner).map(Arc::new)
+        // A table of one partition would leave all its work to one node.
+        let spreads = self.is_node() && *schema.partitioning() == Partitioning::None && !schema.is_replicated();
+        let spread = spreads.then(|| schema.clone().partition_by(Partitioning::hash([""; 0], NODE_PARTITIONS)));
+        TableDef::new(name, spread.as_ref().unwrap_or(schema), &*self.inner).map(Arc::new)
     }
 
     /// Commits the changes as one, and returns how many rows each deleted.
@@ -208,7 +214,9 @@ impl Store {
         self.check_writable()?;
         changes.iter_mut().try_for_each(|change| change.prepare(self))?;
         let tables: Vec<_> = changes.iter().map(|change| change.def.id).collect();
-        let outcome = gate.holding(&tables, || self.apply_held(changes, gate));
+        let joined = changes.iter().filter(|change| change.is_new).flat_map(|change| self.kin_of(&change.def));
+        let held: Vec<_> = joined.chain(tables.iter().copied()).collect();
+        let outcome = gate.holding(&held, || self.apply_held(changes, gate));
         self.inner.bound_runs();
         outcome.map(|removed| removed[..tables.len()].to_vec())
     }
@@ -219,7 +227,8 @@ impl Store {
         if changes.iter().all(|change| !read.contains(&change.def.id)) {
             return Ok(());
         }
-        self.checkpoint()?;
+        let changed: Vec<_> = changes.iter().map(|change| change.def.id).collect();
+        self.checkpoint_of(&self.inner.snapshot().with_their_views(&changed))?;
         let mut preview = Preview::new(self.inner.snapshot());
         for change in changes.iter_mut().filter(|change| read.contains(&change.def.id)) {
             let doomed = change.doomed(preview.before.state.unaltered(&change.def)?)?;
@@ -235,7 +244,8 @@ impl Store {
         gate.validate()?;
         self.add_derived(&mut changes, gate)?;
         let context = &self.inner.context;
-        let has_no_rows = changes.iter().all(|change| change.is_new && change.added.is_empty());
+        let is_bare = |it: &TableChange| it.is_new && it.added.is_empty() && self.kin_of(&it.def).is_empty();
+        let has_no_rows = changes.iter().all(is_bare);
         let commit = BulkCommit::begin(&self.inner, if has_no_rows { Caches::Kept } else { Caches::Flushed })?;
         let (state, mut doomed) = (commit.state(), Vec::new());
         for change in &mut changes {

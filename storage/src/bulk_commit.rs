@@ -6,9 +6,10 @@
 use std::sync::Arc;
 
 use es2_catalog::{Surroundings, TableDef, TableId};
-use es2_types::{Result, err, excerpt};
+use es2_types::{Error, Result, err, excerpt};
 
 use crate::checkpoint::flush;
+use crate::cluster::Retired;
 use crate::publisher::Publisher;
 use crate::state::State;
 use crate::store::Inner;
@@ -17,9 +18,9 @@ use crate::{Preview, TableChange, TableState, Timestamp};
 /// What a bulk commit needs of whoever orders the others.
 pub trait Gate {
     /// Runs `work` while no other commit writes to `tables`, or changes one of their views.
-    fn holding<T>(&self, tables: &[TableId], work: impl FnOnce() -> T) -> T;
+    fn holding<T, E: From<Error>>(&self, tables: &[TableId], work: impl FnOnce() -> Result<T, E>) -> Result<T, E>;
     /// A new timestamp that is later than `floor`.
-    fn stamp(&self, floor: Timestamp) -> Timestamp;
+    fn stamp(&self, floor: Timestamp) -> Result<Timestamp>;
     /// What a commit that changes tables of views must also change. It is asked while the tables are held.
     fn follow(&self, preview: &Preview) -> Result<Vec<TableChange>>;
     /// Fails if a change of rows must not commit after all. It is asked while the tables are held.
@@ -47,6 +48,15 @@ pub(crate) struct BulkCommit<'a> {
 impl<'a> BulkCommit<'a> {
     /// Does what it can while other commits go on.
     pub fn begin(inner: &'a Inner, caches: Caches<'a>) -> Result<Self> {
+        if let Some(peers) = inner.context.peers()? {
+            let flushed = (caches != Caches::Kept).then(|| peers.clone().checkpoint(Some(&peers.held())));
+            let caches = match (flushed.transpose(), caches) {
+                (Ok(_), _) => Caches::Flushed,
+                (Err(_), Caches::FlushedExcept(_)) => caches,
+                (Err(error), _) => return Err(error),
+            };
+            return Ok(Self { publisher: inner.publisher()?, caches });
+        }
         let mut publisher = inner.publisher()?;
         match caches {
             Caches::Kept => {}
@@ -65,10 +75,20 @@ impl<'a> BulkCommit<'a> {
         let (inner, context) = (self.publisher.inner, &self.publisher.inner.context);
         // A store that is down should be found out before everyone waits for it.
         self.publisher.confirm()?;
+        if let Some(turn) = &mut self.publisher.turn {
+            let (timestamp, before) = (turn.seal(self.publisher.latest.number + 1)?, inner.state());
+            let mut next = State { horizon: before.horizon_at(context), ..(*before).clone() };
+            edit(&mut next, timestamp)?;
+            let is_kept = |def: &TableDef| next.tables.get(&def.id).is_some_and(|it| it.def.revision == def.revision);
+            let former = before.tables.values().filter(|it| self.caches == Caches::Flushed && !is_kept(&it.def));
+            next.retired.extend(former.map(|table| Retired { until: timestamp, table: table.clone() }));
+            next.marks.iter_mut().for_each(|marks| Arc::make_mut(marks).last_bulk = timestamp);
+            return self.publisher.commit_sealed(next, timestamp);
+        }
         // With the log held no commit is under way, so this one takes its place in the order of timestamps.
         let mut log = inner.log()?;
         let mut next = (*inner.state()).clone();
-        next.horizon = next.horizon_at(context.env.clock.now());
+        next.horizon = next.horizon_at(context);
         let has_cached = next.tables.values().any(|table| table.caches().next().is_some());
         let flushes = has_cached && self.caches != Caches::Kept;
         if flushes {
@@ -84,7 +104,7 @@ impl<'a> BulkCommit<'a> {
                 }
             }
         }
-        let timestamp = gate.stamp(inner.last_commit().max(next.horizon));
+        let timestamp = gate.stamp(inner.last_commit().max(next.horizon))?;
         if flushes || !has_cached {
             next.checkpointed = timestamp;
         }

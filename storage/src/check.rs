@@ -16,9 +16,13 @@ use crate::{Store, TableState};
 impl Store {
     /// Reads every file from disk, past the caches, and returns all that is wrong.
     pub fn check(&self) -> Result<Vec<Error>> {
-        let snapshot = self.snapshot()?;
+        let (snapshot, context) = (self.snapshot()?, &self.inner.context);
         // This reads the manifest and the log again, as the next process to open the database would.
-        let mut problems: Vec<_> = Follower::default().catch_up(&self.inner.context).err().into_iter().collect();
+        let reread = match self.is_node() {
+            true => crate::manifest::read_latest(&*context.env.store).err(),
+            false => Follower::default().catch_up(context).err(),
+        };
+        let mut problems: Vec<_> = reread.into_iter().collect();
         for table in snapshot.state.tables.values() {
             let before = problems.len();
             for member in table.members.iter().chain(&table.history) {

@@ -54,7 +54,7 @@ impl Inner {
         let mut next = (*self.state()).clone();
         let Some((mark, last_commit)) = next.frozen_until.take() else { return Ok(()) };
         (next.log, next.checkpointed, next.horizon) =
-            (mark, last_commit, next.horizon_at(self.context.env.clock.now()));
+            (mark, last_commit, next.horizon_at(&self.context));
         for table in next.tables.values_mut() {
             if let Some(cache) = &table.frozen {
                 *table = Arc::new(flush(&self.context, table, cache, next.horizon)?);
@@ -83,17 +83,49 @@ pub(crate) fn flush(
     cache: &WriteCache,
     horizon: Timestamp,
 ) -> Result<TableState> {
-    let mut deaths = BTreeMap::new();
-    for member in table.members.iter().filter(|member| member.live_rows() > 0) {
-        let mut pairs = cache.deaths_in(&member.segment)?;
-        pairs.retain(|&(position, _)| !member.dead.contains(position));
-        deaths.insert(member.segment.id(), Deaths::from_pairs(pairs));
-    }
+    write_out(context, &table.def, cache, horizon)?.attach(context, table, cache, horizon)
+}
 
+/// The rows of a write cache, in segments that are no table's yet.
+pub(crate) struct Written {
+    added: Vec<Member>,
+    history: Vec<Member>,
+    pub newest: Timestamp,
+}
+
+impl Written {
+    /// The table with them, and without the rows that their cache hides.
+    pub fn attach(
+        self,
+        context: &Arc<Context>,
+        table: &TableState,
+        cache: &WriteCache,
+        horizon: Timestamp,
+    ) -> Result<TableState> {
+        let mut deaths = BTreeMap::new();
+        for member in table.members.iter().filter(|member| member.live_rows() > 0) {
+            let mut pairs = cache.deaths_in(&member.segment)?;
+            pairs.retain(|&(position, _)| !member.dead.contains(position));
+            deaths.insert(member.segment.id(), Deaths::from_pairs(pairs));
+        }
+        let members = table.members.iter().cloned().chain(self.added).collect();
+        let mut next = table.edited(context, members, &deaths, horizon)?;
+        next.history.extend(self.history);
+        next.frozen = None;
+        Ok(next)
+    }
+}
+
+pub(crate) fn write_out(
+    context: &Arc<Context>,
+    def: &Arc<TableDef>,
+    cache: &WriteCache,
+    horizon: Timestamp,
+) -> Result<Written> {
     let versions = cache.versions.read();
     let times = versions.all.first().zip(versions.all.last()).map(|(first, last)| (first.timestamp, last.timestamp));
     let (oldest, newest) = times.unwrap_or_default();
-    let (def, times) = (&table.def, if newest > horizon { Times::Begin } else { Times::None });
+    let times = if newest > horizon { Times::Begin } else { Times::None };
     let row_bytes = versions.all.iter().flat_map(|version| &version.row).map(|row| row.len()).sum();
     let mut current_writer = PartitionWriter::new(context, def, times, Some(row_bytes));
     let mut history_writer = SegmentWriter::new(context, def, Times::BeginAndEnd);
@@ -105,8 +137,8 @@ pub(crate) fn flush(
             let Some(row) = &version.row else { continue };
             match of_key.get(nth + 1).map(|&next| versions.all[next as usize].timestamp) {
                 None => current.push(row, version.timestamp, Timestamp::END)?,
-                // No one reads the past of a view's parts.
-                Some(end) if end > horizon.max(version.timestamp) && !def.is_part => {
+                // Only a cluster's snapshots read the past of a view's parts.
+                Some(end) if end > horizon.max(version.timestamp) && (!def.is_part || context.is_node()) => {
                     history.push(row, version.timestamp, end)?
                 }
                 Some(_) => {}
@@ -116,11 +148,9 @@ pub(crate) fn flush(
     current.finish().and_then(|()| history.finish())?;
     let mut added = NewRuns::default().place(context, current_writer.finish()?, (oldest, newest));
     build_indexes(context, &mut added, 1)?;
-    let mut next = table.edited(context, table.members.iter().cloned().chain(added).collect(), &deaths, horizon)?;
+    
     let replaced = |segment| Member { last_death: newest, ..Member::new(segment, 0, oldest, newest) };
-    next.history.extend(history_writer.finish()?.into_iter().map(replaced));
-    next.frozen = None;
-    Ok(next)
+    Ok(Written { added, history: history_writer.finish()?.into_iter().map(replaced).collect(), newest })
 }
 
 /// Gives `emit` as columns the rows that it gets one by one.

@@ -34,7 +34,7 @@ pub(crate) fn has_tables(store: &dyn FileSystem) -> Result<bool> {
 }
 
 /// Whether there are files that only a database with a manifest would have.
-fn has_data(context: &Context) -> Result<bool> {
+pub(crate) fn has_data(context: &Context) -> Result<bool> {
     let has_log = context.env.local.as_ref().map_or(Ok(false), |local| has_log(&**local))?;
     Ok(has_log || has_tables(&*context.env.store)?)
 }
@@ -53,7 +53,7 @@ pub(crate) fn no_manifest(context: &Context) -> Error {
 }
 
 /// Fails if the folder has a database whose files are elsewhere than in the store that was named.
-fn check_link(context: &Context) -> Result<()> {
+pub(crate) fn check_link(context: &Context) -> Result<()> {
     let Some(local) = context.env.local.as_deref() else { return Ok(()) };
     let place = match (Link::read(local)?, &context.env.sharing) {
         (Some(link), sharing) if sharing.as_ref().is_none_or(|it| it.url != link.url) && has_log(local)? => link.url,
@@ -79,17 +79,23 @@ pub(crate) fn publish_first(context: &Context, lineage: Lineage) -> Result<bool>
     let manifest = Manifest::of(&state, context, Timestamp::default(), state.log.sequence);
     store.create_folder(manifest::FOLDER).attempt("create", store, manifest::FOLDER)?;
     let is_first = publish(store, 1, &manifest)?;
-    // Some S3 servers ignore the condition, and nothing would then keep two writers apart.
-    let path = file_name(manifest::FOLDER, 1, manifest::EXTENSION);
-    match (is_first && store.is_remote()).then(|| store.publish(&path, &manifest.sealed())) {
-        Some(Ok(())) => {
+    if is_first { check_conditional(store, 1, &manifest).map(|()| true) } else { Ok(false) }
+}
+
+/// Some S3 servers ignore the condition, and nothing would then keep two writers apart. So a store's first manifest is
+/// published once more, which must fail.
+pub(crate) fn check_conditional(store: &dyn FileSystem, number: u64, manifest: &Manifest) -> Result<()> {
+    let path = file_name(manifest::FOLDER, number, manifest::EXTENSION);
+    match (number == 1 && store.is_remote()).then(|| store.publish(&path, &manifest.sealed())) {
+        // Another node may have replaced it already.
+        Some(Ok(())) if manifest::latest_number(store)? == Some(number) => {
             let _ = store.remove(&path);
             Err(err!(InvalidInput, "{} cannot be a store: its server ignores conditional writes", store.locate("")))
         }
         Some(Err(failure)) if failure.error.kind() != ErrorKind::AlreadyExists => {
             Err(failure.error).attempt("write", store, &path)
         }
-        _ => Ok(is_first),
+        _ => Ok(()),
     }
 }
 
@@ -112,6 +118,10 @@ pub(crate) fn create(context: &Context) -> Result<()> {
 pub(crate) fn check_log(context: &Context, manifest: &Manifest) -> Result<()> {
     let writer = manifest.lineage.writer;
     let (local, store) = (&**context.env.folder()?, context.env.store.locate(""));
+    if manifest.marks.is_some() {
+        let advice = "connect to a node with es2://, read the store by its URL, or restore it into a new database";
+        return Err(err!(InvalidInput, "{store} belongs to a cluster; {advice}"));
+    }
     if !context.is_shared() {
         let advice = format!("open that database's folder, or read file://{store}");
         return writer.map_or(Ok(()), |_| Err(err!(InvalidInput, "{store} is a store without its log; {advice}")));

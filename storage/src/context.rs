@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use es2_types::{Error, Result, err};
 use parking_lot::Mutex;
@@ -79,6 +79,8 @@ pub(crate) struct Context {
     /// Numbers tables, files and runs.
     pub next_id: AtomicU64,
     pub garbage: Mutex<Vec<Garbage>>,
+    /// Is there on a node of a cluster.
+    pub peers: OnceLock<Weak<dyn crate::cluster::Peers>>,
     /// Why another process may be the writer now, so that no file may be made or removed.
     ended: OnceLock<Error>,
 }
@@ -94,7 +96,8 @@ impl Context {
             caches,
             next_id: 1.into(),
             garbage: Mutex::default(),
-            ended: OnceLock::new(),
+            peers: OnceLock::new(),
+ ended: OnceLock::new(),
         }
     }
 

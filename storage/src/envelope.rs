@@ -5,9 +5,9 @@ use std::{fmt, io};
 
 use es2_types::{Error, Result, err};
 
-/// The version in which a kind of file is written. Every one before it is read too.
+/// The latest version of a kind of file. Every one before it is read too.
 fn format_version(kind: &str) -> u32 {
-    if kind == "manifest" { 3 } else { 1 }
+    if kind == "manifest" { 4 } else { 1 }
 }
 
 fn header(kind: &str, version: u32, body: &[u8]) -> String {
@@ -18,7 +18,11 @@ fn header(kind: &str, version: u32, body: &[u8]) -> String {
 }
 
 pub(crate) fn seal(kind: &str, body: &[u8]) -> Vec<u8> {
-    [header(kind, format_version(kind), body).as_bytes(), body].concat()
+    seal_as(kind, format_version(kind), body)
+}
+
+pub(crate) fn seal_as(kind: &str, version: u32, body: &[u8]) -> Vec<u8> {
+    [header(kind, version, body).as_bytes(), body].concat()
 }
 
 /// The body, if it is whole and of a version that this build reads.

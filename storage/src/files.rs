@@ -133,19 +133,17 @@ impl StoredFile {
     /// A file that is missing is damage, unless another process has had the right to remove it.
     pub fn read_failure(&self, error: &std::io::Error) -> Error {
         let context = &self.context;
-        if error.kind() == std::io::ErrorKind::NotFound
-            && (context.read_only || context.is_shared())
+        if error.kind() == std::io::ErrorKind::NotFound && (context.read_only || context.is_shared())
             && let Ok(Some((_, latest))) = crate::manifest::read_latest(&*context.env.store)
         {
-            if context.read_only && !latest.files().contains_key(&self.id) {
+            if (context.read_only || context.is_node()) && !latest.files().contains_key(&self.id) {
                 return err!(
                     Unavailable,
                     "{} was removed by the writer while this read was open; read again",
                     self.locate()
                 );
             }
-            if !context.read_only
-                && latest.lineage.role == Role::Database
+            if !context.read_only && !context.is_node() && latest.lineage.role == Role::Database
                 && latest.lineage.writer != Some(context.env.identity)
             {
                 return crate::fence::replaced(context);

@@ -66,6 +66,17 @@ impl Location {
 
     /// The database at this location. A folder's store is at `store_url`, or else where the folder says.
     pub fn database(&self, store_url: Option<&str>, cache_bytes: Option<u64>) -> Result<Environment> {
+        if let Self::Folder(folder) = self
+            && folder.join(log::NODE_FOLDER).join(log::FOLDER).exists()
+        {
+            let advice = "connect to the cluster with es2://, or serve it with --etcd and --store";
+            return Err(err!(InvalidInput, "{} is the folder of a cluster's node; {advice}", folder.display()));
+        }
+        self.node(store_url, cache_bytes)
+    }
+
+    /// The same for a folder that may be a node's.
+    pub fn node(&self, store_url: Option<&str>, cache_bytes: Option<u64>) -> Result<Environment> {
         let Self::Folder(folder) = self else { return self.store() };
         let mut env = on_disk(folder);
         check_apart(&*env.store, None)?;
@@ -99,7 +110,7 @@ fn on_disk(folder: &Path) -> Environment {
 /// Refuses a place among the files of a database, a store or a backup, where es2 may delete what it finds.
 fn check_apart(place: &dyn FileSystem, folder: Option<&Path>) -> Result<()> {
     let (path, own) =
-        (PathBuf::from(place.locate("")), [CACHE, files::TABLES, manifest::FOLDER, log::FOLDER, link::FOLDER]);
+        (PathBuf::from(place.locate("")), [CACHE, files::TABLES, manifest::FOLDER, log::FOLDER, log::NODE_FOLDER, link::FOLDER]);
     let is_taken = |parent: &Path| {
         Some(parent) == folder
             || [manifest::FOLDER, link::FOLDER].iter().any(|name| {

@@ -7,12 +7,13 @@ use std::sync::atomic::Ordering;
 use es2_types::{Error, Result, err};
 use parking_lot::MutexGuard;
 
+use crate::cluster::Turn;
 use crate::envelope::Attempt;
 use crate::files::{self, Stage};
 use crate::log::{self, LogWriter};
 use crate::manifest::{self, Failure, Manifest};
 use crate::state::State;
-use crate::store::Inner;
+use crate::store::{Current, Inner};
 use crate::{Timestamp, fence};
 
 /// The latest manifest.
@@ -39,15 +40,52 @@ pub(crate) struct Draft {
 pub(crate) struct Publisher<'a> {
     pub inner: &'a Inner,
     pub latest: MutexGuard<'a, Published>,
+    /// On a node, unless its caller has that.
+    pub turn: Option<Box<dyn Turn>>,
+}
+
+impl<'a> Publisher<'a> {
+    /// That of a node which has the turn. A manifest whose outcome is unknown needs no settling: if it counts, it is loaded.
+    pub fn in_turn(inner: &'a Inner, turn: Option<Box<dyn Turn>>) -> Result<Self> {
+        let mut latest = inner.manifest.lock();
+        inner.load_latest()?;
+        *latest = Published { number: inner.state().number, ..Published::default() };
+        Ok(Self { inner, latest, turn })
+    }
 }
 
 impl Publisher<'_> {
     /// Publishes a state that holds the same rows as the current one. After an error, it may yet become current.
     pub fn publish(&mut self, next: State) -> Result<()> {
+        self.publish_until(next, self.inner.last_commit())
+    }
+
+    /// The same for one whose segments have commits up to this time.
+    pub fn publish_until(&mut self, next: State, last_commit: Timestamp) -> Result<()> {
         self.confirm()?;
-        let draft = self.draft(next, self.inner.last_commit())?;
+        let draft = self.draft(next, last_commit)?;
         self.latest.unsettled = Some(draft.into());
         self.send(false)
+    }
+
+    /// Has every node of a cluster load the latest manifest before its next transaction.
+    pub fn require(&mut self) {
+        self.turn.iter_mut().for_each(|turn| turn.require(self.latest.number));
+    }
+
+    /// Publishes a state as a cluster's commit at `timestamp`, which its turn has given.
+    pub fn commit_sealed(&mut self, next: State, timestamp: Timestamp) -> Result<()> {
+        let draft = self.draft(next, timestamp)?;
+        let unknown = |cause: Error| err!(OutcomeUnknown, "{cause}; the write may or may not be stored");
+        self.turn.iter_mut().for_each(|turn| turn.set_in_doubt(true));
+        let outcome = self.write(&draft, false);
+        self.turn.iter_mut().for_each(|turn| turn.set_in_doubt(!matches!(outcome, Ok(()) | Err(Failure::Refused(_)))));
+        match outcome { Ok(()) => self.install(draft), Err(Failure::Refused(error)) => return Err(error), Err(Failure::Overtaken { may_count: false }) => return Err(self.replaced()),
+            Err(Failure::Overtaken { may_count: true }) => return Err(unknown(self.replaced())),
+            Err(Failure::Unknown(error)) => return Err(unknown(error)),
+        }
+        self.require();
+        Ok(())
     }
 
     /// Finishes a publication whose outcome is not known.
@@ -98,6 +136,9 @@ impl Publisher<'_> {
     }
 
     fn replaced(&self) -> Error {
+        if self.inner.context.is_node() {
+            return err!(Unavailable, "this node lost its turn to publish; try again");
+        }
         fence::replaced(&self.inner.context)
     }
 
@@ -122,7 +163,8 @@ impl Publisher<'_> {
         sync_staged(&next, &*context.env.store)?;
         let (named, now): (HashSet<_>, _) = (next.files().map(|file| file.id).collect(), context.env.clock.now());
         let (previous, logged_until) = (inner.state(), inner.current.read().logged_until);
-        next.obsolete.retain(|&(_, since)| now.since(since) < context.config.grace);
+        // A cluster's are deleted by this list.
+        next.obsolete.retain(|&(_, since)| context.is_node() || now.since(since) < context.config.grace);
         next.obsolete.extend(previous.files().filter(|file| !named.contains(&file.id)).map(|file| (file.id, now)));
         let bytes = Manifest::of(&next, context, last_commit, logged_until).sealed();
         Ok(Draft { state: next, bytes, last_commit, logged_until, empties_caches: false })
@@ -142,6 +184,13 @@ impl Publisher<'_> {
     fn install(&mut self, Draft { state, last_commit, logged_until, empties_caches, .. }: Draft) {
         let (inner, env) = (self.inner, &self.inner.context.env);
         *self.latest = Published { number: self.latest.number + 1, logged_until, unsettled: None, is_untidy: true };
+        if let Some(peers) = inner.context.peers.get() {
+            let next_id = state.next_id.max(inner.context.next_id.load(Ordering::Relaxed));
+ let mut state = State { number: self.latest.number, next_id, ..state };
+            let new = state.tables.values_mut().filter(|table| table.peers.is_none());
+            new.for_each(|table| Arc::make_mut(table).peers = Some(peers.clone()));
+            return inner.advance(Current { state: Arc::new(state), last_commit, logged_until });
+        }
         let (named, mark): (HashSet<_>, _) = (state.files().map(|file| file.id).collect(), state.log);
         let mut current = inner.current.write();
         let previous = std::mem::replace(&mut current.state, Arc::new(state));

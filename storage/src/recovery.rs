@@ -65,7 +65,7 @@ fn recover(context: &Arc<Context>, local: &Arc<dyn LocalDisk>, mode: Mode) -> Re
     let (mut last_commit, logged_until) = (manifest.last_commit, manifest.logged_until);
     let mut state = manifest.load(context)?;
     let (mut reader, mut active_bytes) = (LogReader::new(state.log), 0);
-    reader.read(&**local, logged_until, |record| {
+    reader.read(&**local, logged_until, |record: crate::Record| {
         last_commit = last_commit.max(record.timestamp);
         state.apply(record).map(|size_bytes| active_bytes += size_bytes)
     })?;

@@ -1,7 +1,7 @@
 //! The database's tables and files at one moment. A state never changes, except that its active write caches grow.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use es2_catalog::{ColumnStatistics, TableDef, TableId, Users};
 use es2_types::{Result, Type, err, key};
 use serde::{Deserialize, Serialize};
 
+use crate::cluster::{Marks, Peers, Restriction, Retired};
 use crate::context::Context;
 use crate::deletions::{Deaths, DeathsFile, write_dead};
 use crate::files::{FileId, SmallFile, StoredFile};
@@ -66,22 +67,41 @@ pub(crate) struct State {
     pub horizon: Timestamp,
     /// The files that went out of use within the grace period, and when.
     pub obsolete: Vec<(FileId, Timestamp)>,
+    /// Is there in a cluster's store.
+    pub marks: Option<Arc<Marks>>,
+    pub retired: Vec<Retired>,
+    /// That of its manifest, on a node.
+    pub number: u64,
+    /// No id that its manifest has, or that one before it had, is this high.
+    pub next_id: u64,
 }
 
 impl State {
     /// A database with no table.
     pub fn new(lineage: Lineage, log: LogMark) -> Self {
-        let (tables, settings, checkpointed, frozen_until, horizon, obsolete) = Default::default();
-        Self { tables, settings, lineage, log, checkpointed, frozen_until, horizon, obsolete }
+        let (tables, settings, checkpointed, frozen_until, horizon, obsolete, marks, retired) = Default::default();
+        Self { tables, settings, lineage, log, checkpointed, frozen_until, horizon, obsolete, marks, retired, number: 0, next_id: 0 }
     }
 
     /// The oldest time that can be read when the clock shows `now`.
-    pub fn horizon_at(&self, now: Timestamp) -> Timestamp {
+    pub fn oldest_at(&self, now: Timestamp) -> Timestamp {
         self.horizon.max(now.minus(Duration::from_millis(self.settings.retention_ms)))
     }
 
+    /// The time before which versions may be dropped now.
+    pub fn horizon_at(&self, context: &Context) -> Timestamp {
+        self.unneeded(context, self.oldest_at(context.env.clock.now()))
+    }
+
+    /// `wanted`, or in a cluster an earlier time that its snapshots or the readers of its store still need.
+    pub fn unneeded(&self, context: &Context, wanted: Timestamp) -> Timestamp {
+        let Some(peers) = context.peers.get() else { return wanted };
+        let oldest = peers.upgrade().map(|peers| peers.oldest_snapshot()).unwrap_or_default();
+        self.horizon.max(wanted.min(oldest).min(self.checkpointed))
+    }
+
     pub fn files(&self) -> impl Iterator<Item = &StoredFile> {
-        self.tables.values().flat_map(|table| table.files())
+        self.tables.values().chain(self.retired.iter().map(|it| &it.table)).flat_map(|table| table.files())
     }
 
     /// Adds a durable record to the write caches, and returns the memory that it takes.
@@ -126,6 +146,9 @@ pub struct TableState {
     pub(crate) last_key: Arc<AtomicI64>,
     /// How often it was read.
     pub reads: Arc<Reads>,
+    /// Is there on a node, whose keys must differ from those of the others.
+    pub(crate) peers: Option<Weak<dyn Peers>>,
+    pub(crate) restriction: Option<Arc<Restriction>>,
 }
 
 /// A table's sizes and statistics.
@@ -163,11 +186,16 @@ impl TableState {
             active: Arc::default(),
             last_key: Arc::default(),
             reads: Arc::default(),
-        }
+ peers: None, restriction: None }
     }
 
     /// Takes `count` keys that no committed row has had, and returns the first.
     pub fn generate_keys(&self, count: i64) -> Result<i64> {
+        if let Some(peers) = self.peers.as_ref().filter(|_| count > 0) {
+            let first = crate::cluster::reach(peers)?.generate_keys(&self.def, count, self.greatest_key())?;
+            self.last_key.fetch_max(first + (count - 1), Ordering::Relaxed);
+            return Ok(first);
+        }
         let last = self.last_key.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |last| last.checked_add(count));
         last.map(|last| last.saturating_add(1))
             .map_err(|_| self.def.locate(err!(Constraint, "no key is left to generate")))

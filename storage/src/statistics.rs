@@ -79,11 +79,19 @@ impl TableView {
     /// How many rows it has, with those that write caches replace or delete.
     pub fn estimated_rows(&self) -> u64 {
         let cached = self.layers.iter().map(|layer| layer.prefix as u64);
-        self.table.members.iter().map(Member::live_rows).chain(cached).sum()
+        let elsewhere = self.owners.as_ref().map(|owners| owners.cached_rows(self.def().id));
+        self.table.members.iter().map(Member::live_rows).chain(cached).chain(elsewhere).sum()
     }
 
     /// How the table's present values are distributed, or were a few changes ago. With `is_fresh`, not even that.
     pub fn distribution(&self, is_fresh: bool) -> Result<Arc<Distribution>> {
+        // A cluster's is of the segments, and the same for every part.
+        if self.is_distributed() || self.is_part() {
+            let mut whole = self.clone();
+            whole.table = self.table.restriction.as_ref().map_or(&self.table, |it| &it.whole).clone();
+            (whole.owners, whole.layers) = Default::default();
+            return whole.distribution(is_fresh);
+        }
         let (def, caches, rows) = (self.def(), &self.context.caches, self.estimated_rows());
         let changed_rows = |known: &Surveyed| {
             let flushed =

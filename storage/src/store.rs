@@ -64,7 +64,9 @@ pub(crate) struct Inner {
     /// `None` in a reader.
     pub log: Mutex<Option<LogWriter>>,
     /// The publishing lock.
-    manifest: Mutex<Published>,
+    pub manifest: Mutex<Published>,
+    /// Held while a node loads a manifest.
+    pub loading: Mutex<()>,
     /// In a reader, how far it has followed the writer.
     follower: Option<Mutex<Follower>>,
     /// Shared by compaction steps; a full compaction has it alone.
@@ -88,7 +90,10 @@ impl Store {
     /// Opens a database, and recovers what its log holds.
     pub fn open(env: Environment, config: Config, indexer: &'static dyn Indexer, mode: Mode) -> Result<Self> {
         let context = Arc::new(Context::new(env, config, indexer, mode == Mode::Read));
-        let opened = recovery::open(&context, mode)?;
+        Self::of(recovery::open(&context, mode)?, context)
+    }
+
+    pub(crate) fn of(opened: recovery::Opened, context: Arc<Context>) -> Result<Self> {
         let fence = Fence::default();
         fence.expect(opened.manifest.number);
         let inner = Arc::new(Inner {
@@ -103,7 +108,8 @@ impl Store {
             log: Mutex::new(opened.log),
             manifest: Mutex::new(opened.manifest),
             follower: opened.follower.map(Mutex::new),
-            compacting: RwLock::default(),
+            loading: Mutex::default(),
+ compacting: RwLock::default(),
             busy_runs: Mutex::default(),
             signals: Signals::default(),
             leases: Leases::default(),
@@ -155,8 +161,9 @@ impl Store {
         if let Some(follower) = &self.inner.follower {
             let mut follower = follower.lock();
             *self.inner.current.write() = follower.catch_up(&self.inner.context)?;
+            return Ok(self.inner.snapshot().whole());
         }
-        Ok(self.inner.snapshot())
+        self.inner.context.peers()?.map_or_else(|| Ok(self.inner.snapshot()), |peers| peers.snapshot())
     }
 
     /// Waits until the write caches have room, flushing them if no one else is. This is the back-pressure, and while
@@ -199,7 +206,7 @@ impl Store {
 
     /// Writes the write caches out as segments.
     pub fn checkpoint(&self) -> Result<()> {
-        self.inner.checkpoint(0)
+        self.inner.context.peers()?.map_or_else(|| self.inner.checkpoint(0), |peers| peers.checkpoint(None))
     }
 
     /// Runs the compactions that the background would run next, and tells whether there were any.
@@ -217,7 +224,16 @@ impl Store {
 
     /// Gives up reading any time before now.
     pub fn discard_history(&self) -> Result<()> {
-        self.inner.raise_horizon(self.clock().now().max(self.inner.last_commit()), true)?;
+        let mut now = self.clock().now().max(self.inner.last_commit());
+        if let Some(peers) = self.inner.context.peers()? {
+            now = self.snapshot()?.timestamp;
+            self.checkpoint()?;
+            // The nodes tell of their snapshots about twice a second.
+            for _ in (0..30).take_while(|_| peers.oldest_snapshot() < now) {
+                self.clock().sleep(OUTAGE_PAUSE);
+            }
+        }
+        self.inner.raise_horizon(now, true)?;
         self.collect()
     }
 
@@ -231,9 +247,13 @@ impl Store {
         let mut publisher = self.inner.publisher()?;
         let (state, now) = (self.inner.state(), self.clock().now());
         // A longer retention cannot bring back what the shorter one may have dropped.
-        let mut next = State { horizon: state.horizon_at(now), ..(*state).clone() };
+        let mut next = State { horizon: state.horizon_at(&self.inner.context), ..(*state).clone() };
         change(&mut next.settings, now.max(self.inner.last_commit()));
-        if next.settings == state.settings { Ok(()) } else { publisher.publish(next) }
+        if next.settings != state.settings {
+            publisher.publish(next)?;
+            publisher.require();
+        }
+        Ok(())
     }
 
     /// Stops background work and lets another process write. Snapshots that are still open end.
@@ -247,7 +267,7 @@ impl Store {
             let _ = thread.join();
         }
         inner.leases.end_all(&inner.context);
-        let outcome = if self.is_read_only() { Ok(()) } else { inner.stop_writing() };
+        let outcome = if self.is_read_only() || self.is_node() { Ok(()) } else { inner.stop_writing() };
         let failure = outcome.err().map(|error| match inner.context.check_open() {
             Ok(()) => err!(Unavailable, "every commit is stored in the folder, but closing failed: {error}"),
             Err(replaced) => replaced,
@@ -279,8 +299,7 @@ impl Inner {
         Snapshot {
             state: current.state.clone(),
             context: self.context.clone(),
-            timestamp: current.last_commit,
-            is_past: false,
+            timestamp: current.last_commit, is_past: false, owners: None,
         }
     }
 
@@ -303,7 +322,10 @@ impl Inner {
     }
 
     pub fn publisher(&self) -> Result<Publisher<'_>> {
-        let mut publisher = Publisher { inner: self, latest: self.manifest.lock() };
+        if let Some(peers) = self.context.peers()? {
+            return Publisher::in_turn(self, Some(peers.take_turn()?));
+        }
+        let mut publisher = Publisher { inner: self, latest: self.manifest.lock(), turn: None };
         drop(self.log()?);
         publisher.settle().map(|()| publisher)
     }
@@ -315,7 +337,7 @@ impl Inner {
             while flushed.is_ok() && self.compact_step(Goal::FewerSmallFiles).unwrap_or(false) {}
         }
         let (_alone, mut publisher) =
-            (self.compacting.write(), Publisher { inner: self, latest: self.manifest.lock() });
+            (self.compacting.write(), Publisher { inner: self, latest: self.manifest.lock(), turn: None });
         // Every commit is in the log, so a checkpoint that fails loses nothing.
         let _ = flushed
             .clone()
@@ -336,8 +358,12 @@ impl Inner {
         if self.context.read_only {
             return Ok(());
         }
-        let horizon = self.state().horizon_at(self.context.env.clock.now());
-        let has_expired = self.state().tables.values().any(|table| table.has_expired(horizon));
+        let horizon = self.state().horizon_at(&self.context);
+        let peers = self.context.peers()?;
+        let is_own = |table: &&Arc<crate::TableState>| peers.as_ref().is_none_or(|peers| peers.owns(&table.def, 0));
+        // The horizon of a cluster moves in steps, and each would be a manifest.
+        let due = if peers.is_some() { horizon.minus(Duration::from_secs(10)) } else { horizon };
+        let has_expired = self.state().tables.values().filter(is_own).any(|table| table.has_expired(due));
         let outcome = if has_expired { self.raise_horizon(horizon, false) } else { Ok(()) };
         while files::collect(&self.context) && !self.signals.is_stopped() {}
         outcome
@@ -346,7 +372,7 @@ impl Inner {
     fn raise_horizon(&self, horizon: Timestamp, even_if_nothing_expires: bool) -> Result<()> {
         let mut publisher = self.publisher()?;
         let mut next = (*self.state()).clone();
-        next.horizon = next.horizon.max(horizon);
+        next.horizon = next.horizon.max(next.unneeded(&self.context, horizon));
         let mut changed = even_if_nothing_expires;
         for table in next.tables.values_mut().filter(|table| table.has_expired(next.horizon)) {
             *table =

@@ -9,6 +9,7 @@ use es2_types::{Result, err, names};
 use roaring::RoaringBitmap;
 use smallvec::SmallVec;
 
+use crate::cluster::Owners;
 use crate::context::Context;
 use crate::files::FileId;
 use crate::state::State;
@@ -33,6 +34,8 @@ pub struct Snapshot {
     pub(crate) timestamp: Timestamp,
     /// It is older than its state, so segments may hold rows that it must not see and lack rows that it must.
     pub(crate) is_past: bool,
+    /// Is there if other nodes have its rows.
+    pub(crate) owners: Option<Arc<dyn Owners>>,
 }
 
 impl Snapshot {
@@ -41,7 +44,7 @@ impl Snapshot {
         self.timestamp
     }
 
-    /// Whether it is of a time before the latest commit, and so can only be scanned.
+    /// Whether it is of a time before the latest commit, and so has to scan for a key.
     pub fn is_past(&self) -> bool {
         self.is_past
     }
@@ -66,9 +69,15 @@ impl Snapshot {
         if self.lacks_log() { self.state.checkpointed } else { self.timestamp }
     }
 
+    /// In a cluster's store, the nodes have flushed up to different times. Only the earliest has no part of a commit.
+    pub(crate) fn whole(self) -> Self {
+        let is_past = self.state.marks.is_some() && self.state.checkpointed < self.timestamp;
+        if is_past { Self { timestamp: self.state.checkpointed, is_past, ..self } } else { self }
+    }
+
     /// The oldest time that can be read now.
     pub fn horizon(&self) -> Timestamp {
-        self.state.horizon_at(self.context.env.clock.now())
+        self.state.oldest_at(self.context.env.clock.now())
     }
 
     /// The database at an earlier time, or at a later one before which nothing more can commit.
@@ -88,7 +97,8 @@ impl Snapshot {
                 "{timestamp} is past the retention, or was discarded; the oldest that can be read is {horizon}, or epoch {epoch}"
             ));
         }
-        Ok(Self { timestamp: timestamp.min(self.timestamp), is_past: timestamp < self.timestamp, ..self.clone() })
+        let (is_past, timestamp) = (self.is_past || timestamp < self.timestamp, timestamp.min(self.timestamp));
+        Ok(Self { timestamp, is_past, owners: self.owners.as_ref().map(|it| it.at(timestamp)), ..self.clone() })
     }
 
     /// The tables and views that existed, oldest first.
@@ -120,18 +130,16 @@ impl Snapshot {
 
     /// The rows of a table.
     pub fn view(&self, id: TableId) -> Result<TableView> {
-        let table = self.table(id)?.clone();
+        Ok(TableView { owners: self.owners.clone(), ..self.view_of(self.table(id)?.clone(), self.timestamp, self.is_past) })
+    }
+
+    #[inline]
+    pub(crate) fn view_of(&self, table: Arc<TableState>, timestamp: Timestamp, is_past: bool) -> TableView {
         let caches = table.frozen.iter().chain([&table.active]);
-        let layers = caches.map(|cache| Layer { cache: cache.clone(), prefix: cache.prefix_at(self.timestamp) });
+        let layers = caches.map(|cache| Layer { cache: cache.clone(), prefix: cache.prefix_at(timestamp) });
         let layers = layers.filter(|layer| layer.prefix > 0).collect();
-        Ok(TableView {
-            table,
-            context: self.context.clone(),
-            timestamp: self.timestamp,
-            is_past: self.is_past,
-            layers,
-            revived: OnceLock::new(),
-        })
+        let (context, revived) = (self.context.clone(), OnceLock::new());
+        TableView { table, context, timestamp, is_past, layers, revived, owners: None, cached_since: None }
     }
 
     /// Fails with a conflict unless rows that follow `def` are still rows of its table.
@@ -142,11 +150,16 @@ impl Snapshot {
     }
 
     /// The row of a key. Columns that are not in the groups of `columns` may be NULL in it; `None` stands for all.
-    /// Without `may_read`, it touches no disk. A past snapshot can only be scanned.
+    /// Without `may_read`, it touches no disk. 
     #[inline]
     pub fn lookup(&self, id: TableId, key: &[u8], columns: Option<&[usize]>, may_read: bool) -> Result<Lookup<Tuple>> {
-        debug_assert!(!self.is_past);
         let table = self.table(id)?;
+        match &self.owners {
+            Some(owners) => return owners.get(&table.def, key, may_read),
+            None if self.is_past && may_read => return self.view(id)?.get_past(key),
+            None if self.is_past => return Ok(Lookup::NotCached),
+            None => {}
+        }
         for cache in [&table.active].into_iter().chain(&table.frozen).filter(|cache| !cache.is_empty()) {
             if let Some(row) = cache.get(key, cache.prefix_at(self.timestamp)) {
                 return Ok(row.map_or(Lookup::Absent, Lookup::Found));
@@ -165,7 +178,7 @@ impl Snapshot {
     pub fn has_writes_since(&self, earlier: &Self, id: TableId) -> bool {
         let (Ok(table), Ok(before)) = (self.table(id), earlier.table(id)) else { return false };
         let mut caches = table.frozen.iter().chain([&table.active]);
-        table.last_bulk_change <= earlier.timestamp && caches.any(|cache| Arc::ptr_eq(cache, &before.active))
+        self.owners.is_none() && table.last_bulk_change <= earlier.timestamp && caches.any(|cache| Arc::ptr_eq(cache, &before.active))
     }
 
     /// The keys in `range` that were written after `earlier`, as far as [`Self::has_writes_since`].
@@ -200,7 +213,7 @@ impl<T> Lookup<T> {
 }
 
 #[inline]
-fn lookup_in_segments(
+pub(crate) fn lookup_in_segments(
     context: &Context,
     table: &TableState,
     key: &[u8],
@@ -250,6 +263,10 @@ pub struct TableView {
     /// The dead positions that were not yet dead, once a read of the past has wanted them.
     pub(crate) revived: OnceLock<Arc<HashMap<FileId, RoaringBitmap>>>,
     pub(crate) layers: SmallVec<[Layer; 3]>,
+    /// Is there if other nodes have its rows. Its only layer is then a transaction's own.
+    pub(crate) owners: Option<Arc<dyn Owners>>,
+    /// In an owner's part: its layers have every change from this time on.
+    pub(crate) cached_since: Option<Timestamp>,
 }
 
 impl TableView {
@@ -299,7 +316,7 @@ impl TableView {
         let mut ranges: Vec<_> =
             self.members().map(|(_, it)| (&it.segment.meta.min_key, &it.segment.meta.max_key)).collect();
         ranges.sort_unstable();
-        self.layers.is_empty() && !self.is_past && ranges.windows(2).all(|pair| pair[0].1 < pair[1].0)
+        self.layers.is_empty() && !self.is_past && self.owners.is_none() && ranges.windows(2).all(|pair| pair[0].1 < pair[1].0)
     }
 
     /// The segment with a number. Those of the table's history come last.

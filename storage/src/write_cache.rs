@@ -212,6 +212,16 @@ impl WriteCache {
         }
     }
 
+    /// A key's state at a time: `None` if it has no version by then, `Some(None)` if it is deleted.
+    pub fn get_at(&self, key: &[u8], timestamp: Timestamp) -> Option<Option<Tuple>> {
+        Some(self.prefix_at(timestamp)).filter(|&prefix| prefix > 0).and_then(|prefix| self.get(key, prefix))
+    }
+
+    /// Gives `each` every version, in commit order.
+    pub fn each_version(&self, mut each: impl FnMut(&KeyBytes, Timestamp, Option<&Tuple>)) {
+        self.versions.read().all.iter().for_each(|version| each(&version.key, version.timestamp, version.row.as_ref()));
+    }
+
     /// When its first version was committed.
     pub(crate) fn oldest(&self) -> Option<Timestamp> {
         self.versions.read().all.first().map(|version| version.timestamp)

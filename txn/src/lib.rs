@@ -16,6 +16,7 @@
 //!   watermark: nothing can later appear below it.
 
 mod authority;
+mod distributed;
 mod interactive;
 mod ltm;
 mod one_shot;
@@ -26,8 +27,10 @@ mod update;
 mod upkeep;
 mod validation;
 
+pub use distributed::Coordinator;
 pub use interactive::{Interactive, Isolation, Planner};
 pub use ltm::{AsOf, Leader, Ltm, Ticket, Vote, block_on};
 pub use one_shot::{Action, Condition, OneShot, Op, Outcome, check_row, too_large};
 pub use update::Update;
+pub use validation::{CHANGES, serve_changes};
 pub use upkeep::{Basis, Dependents, Stamp, Upkeep};

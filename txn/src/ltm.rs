@@ -18,7 +18,7 @@ use tokio::sync::oneshot;
 
 use crate::authority::TimestampAuthority;
 use crate::pending::Pending;
-use crate::{Basis, OneShot, Outcome, Upkeep};
+use crate::{Basis, Coordinator, OneShot, Outcome, Upkeep};
 
 /// A group ends at either, so that no commit waits long for the others.
 const GROUP_BYTES: usize = 4 << 20;
@@ -130,6 +130,8 @@ struct Shared {
 pub struct Ltm {
     shared: Arc<Shared>,
     thread: Mutex<Option<JoinHandle<()>>>,
+    /// Is there on a node of a cluster, whose commits take their places in the order with their keys' owners.
+    coordinator: Option<Arc<dyn Coordinator>>,
 }
 
 /// Waits for a future that needs no runtime.
@@ -144,7 +146,7 @@ fn closed() -> Error {
 
 impl Ltm {
     /// Starts managing the commits of `store`.
-    pub fn start(store: Arc<Store>, upkeep: Arc<dyn Upkeep>) -> Result<Self> {
+    pub fn start(store: Arc<Store>, upkeep: Arc<dyn Upkeep>, coordinator: Option<Arc<dyn Coordinator>>) -> Result<Self> {
         let authority = TimestampAuthority::new(store.clock().clone());
         let shared = Arc::new(Shared {
             store,
@@ -157,13 +159,17 @@ impl Ltm {
         let for_thread = shared.clone();
         let thread = std::thread::Builder::new().name("es2-commit".into()).spawn(move || for_thread.serve());
         let thread = thread.map_err(|error| err!(Unavailable, "cannot start a thread: {error}"))?;
-        Ok(Self { shared, thread: Mutex::new(Some(thread)) })
+        Ok(Self { shared, thread: Mutex::new(Some(thread)), coordinator })
     }
 
     /// Queues a commit.
     pub fn submit(&self, commit: OneShot, leader: Leader) -> Result<Ticket> {
         let (shared, (reply, outcome)) = (&*self.shared, oneshot::channel());
         shared.store.check_writable()?;
+        if self.coordinator.is_some() {
+            let _ = reply.send(Ok(Vote::Restart(commit)));
+            return Ok(Ticket(outcome));
+        }
         let mut queue = shared.queue.lock();
         if queue.is_closed {
             return Err(closed());
@@ -187,13 +193,16 @@ impl Ltm {
     fn rehearse(&self, commit: &mut OneShot, snapshot: &Snapshot) {
         if let Some(Some(views)) = commit.was_cold.then(|| self.shared.upkeep.views(snapshot)) {
             // Only the outcome in its group counts.
-            let _ = commit.run(&Basis::of(snapshot), Some((&*views, &Timestamp::default)));
+            let _ = commit.run(&Basis::of(snapshot), Some((&*views, &|| Ok(Timestamp::default()))));
         }
     }
 
     /// Runs a one-shot, and waits for it.
     pub fn commit(&self, mut commit: OneShot) -> Result<Outcome> {
         let store = &self.shared.store;
+        if let Some(coordinator) = &self.coordinator {
+            return coordinator.clone().commit(commit, &*self.shared.upkeep);
+        }
         if commit.is_read_only() {
             return commit.read(&store.snapshot()?);
         }
@@ -232,7 +241,16 @@ impl Ltm {
             store.clock().sleep(time.since(now));
         }
         store.between_commits(|| self.shared.authority.raise(time));
-        store.snapshot()?.at(time)
+        let mut latest = store.snapshot()?;
+        // The clock that gives a cluster its timestamps may be behind this one.
+        if latest.is_distributed() && latest.timestamp() < time {
+            store.clock().sleep(time.since(latest.timestamp()).min(Duration::from_secs(1)));
+            latest = store.snapshot()?;
+            if latest.timestamp() < time {
+                return Err(err!(InvalidInput, "{time} is in the future; the cluster's time is {}", latest.timestamp()));
+            }
+        }
+        latest.at(time)
     }
 
     /// Finishes the commits that can run, and takes no more.
@@ -262,9 +280,16 @@ impl Drop for Hold<'_> {
 }
 
 impl Gate for Ltm {
-    fn holding<T>(&self, tables: &[TableId], work: impl FnOnce() -> T) -> T {
+    fn holding<T, E: From<Error>>(&self, tables: &[TableId], work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         let shared = &*self.shared;
-        let wanted = || shared.store.snapshot().map_or_else(|_| tables.to_vec(), |it| it.with_their_views(tables));
+        let wanted = || shared.store.catalog().map_or_else(|_| tables.to_vec(), |it| it.with_their_views(tables));
+        while let Some(coordinator) = &self.coordinator {
+            let all = wanted();
+            let _hold = (!all.is_empty()).then(|| coordinator.clone().hold(all.clone())).transpose()?;
+            if wanted().iter().all(|table| all.contains(table)) {
+                return work();
+            }
+        }
         loop {
             let (all, mut queue) = (wanted(), shared.queue.lock());
             shared.released.wait_while(&mut queue, |queue| all.iter().any(|table| queue.held.contains(table)));
@@ -284,8 +309,8 @@ impl Gate for Ltm {
         self.shared.upkeep.follow_bulk(preview, &|| self.stamp(preview.before.timestamp()))
     }
 
-    fn stamp(&self, floor: Timestamp) -> Timestamp {
-        self.shared.authority.next(floor)
+    fn stamp(&self, floor: Timestamp) -> Result<Timestamp> {
+        self.coordinator.clone().map_or_else(|| Ok(self.shared.authority.next(floor)), Coordinator::stamp)
     }
 }
 
@@ -361,7 +386,8 @@ impl Shared {
             records[pending_records..].iter().for_each(|record| pending.extend(&record.writes));
             pending_records = records.len();
             let basis = Basis { pending: Some(&pending), may_read: commit.was_cold, ..Basis::of(&snapshot) };
-            let outcome = commit.run(&basis, views.as_deref().map(|views| (views, &stamp as _)));
+            let earlier = || Ok(stamp());
+            let outcome = commit.run(&basis, views.as_deref().map(|views| (views, &earlier as _)));
             if basis.is_cold.get() {
                 commit.was_cold = true;
                 let _ = reply.send(Ok(Vote::Restart(commit)));

@@ -57,12 +57,11 @@ pub struct Op {
 /// A transaction that names all its keys. Its actions run in order, and each sees those before it.
 #[derive(Default)]
 pub struct OneShot {
-    ops: Vec<Op>,
-    size_bytes: usize,
+    pub(crate) ops: Vec<Op>, size_bytes: usize,
     pub(crate) scans: Option<Box<ScanReads>>,
     restarts: u8,
     /// Rows of views and of their parts, which it writes without looking.
-    derived: Vec<Write>,
+    pub(crate) derived: Vec<Write>,
     /// Its views have wanted a row that was not in memory, so it is rehearsed before it runs again.
     pub(crate) was_cold: bool,
     /// Its caller holds the tables that it writes, so it does not wait for them.
@@ -123,11 +122,13 @@ pub(crate) fn already_there(def: &TableDef, row: &Tuple) -> Error {
 }
 
 impl Op {
-    fn writes(&self) -> bool {
+    /// Whether it may change the row.
+    pub fn writes(&self) -> bool {
         !matches!(self.action, Action::Read(_) | Action::Require(_))
     }
 
-    fn reads(&self) -> bool {
+    /// Whether it needs the row that is there.
+    pub fn reads(&self) -> bool {
         !matches!(self.action, Action::Put(_))
     }
 
@@ -180,7 +181,8 @@ impl OneShot {
         restarts
     }
 
-    pub(crate) fn written_tables(&self) -> impl Iterator<Item = TableId> {
+    /// The tables that it names in its writes, some more than once.
+    pub fn written_tables(&self) -> impl Iterator<Item = TableId> {
         self.ops
             .iter()
             .filter(|op| op.writes())
@@ -202,8 +204,7 @@ impl OneShot {
         const MOST_PROBES: usize = 64;
         let is_cached = |op: &Op| !matches!(op.look_up(snapshot, false), Ok(Lookup::NotCached) | Err(_));
         let mut reads = self.ops.iter().filter(|op| op.reads());
-        self.scans.is_none()
-            && self.claims().next().is_none()
+        !snapshot.is_distributed() && self.scans.is_none() && self.claims().next().is_none()
             && reads.by_ref().take(MOST_PROBES).all(is_cached)
             && reads.next().is_none()
     }
@@ -257,7 +258,8 @@ impl OneShot {
                 return Err(err!(Conflict, "the view was altered or dropped meanwhile; try again"));
             }
         }
-        writes.append(&mut self.derived);
+        // A cluster may have to run it again.
+        writes.extend(if snapshot.is_distributed() { self.derived.clone() } else { std::mem::take(&mut self.derived) });
         unique::check(snapshot, pending, &writes)?;
         Ok((outcome, writes))
     }

@@ -4,7 +4,7 @@
 //! the table's present indexes, whatever the transaction began with.
 
 use es2_catalog::{TableDef, TableId};
-use es2_index::holders;
+use es2_index::{holders, holders_of_all};
 use es2_storage::{KeyBytes, Snapshot, Tuple, Write};
 use es2_types::{Result, limits};
 use foldhash::{HashMap, HashSet};
@@ -65,7 +65,7 @@ fn check_unique(snapshot: &Snapshot, table: TableId, pending: &Pending, writes: 
         writes.iter().filter(|it| it.table == table).map(|it| (&it.key, it.row.as_ref())).collect();
     let (view, mut value, mut former) = (snapshot.view(table)?, Vec::new(), Vec::new());
     for index in view.def().indexes.iter().filter(|index| index.is_unique) {
-        let mut claimed = HashSet::default();
+        let (mut claimed, mut elsewhere) = (HashSet::default(), Vec::new());
         for (key, row) in own.iter().filter_map(|(&key, &row)| Some((key, row?))) {
             if index.value_of(row, &mut value)? {
                 continue;
@@ -77,9 +77,14 @@ fn check_unique(snapshot: &Snapshot, table: TableId, pending: &Pending, writes: 
                 None => snapshot.lookup(table, key, Some(&index.columns), false)?.found(),
             };
             let is_kept = before.map(|row| index.value_of(&row, &mut former)).transpose()?.is_some() && former == value;
-            if !is_kept && holders(&view, index, &value)?.into_iter().any(stays) || !claimed.insert(value.clone()) {
+            // Other nodes are asked for all values at once.
+            elsewhere.extend((!is_kept && view.is_distributed()).then(|| value.clone()));
+            if !is_kept && !view.is_distributed() && holders(&view, index, &value)?.into_iter().any(stays) || !claimed.insert(value.clone()) {
                 return Err(index.duplicate(view.def(), &value));
             }
+        }
+        if let Some((value, _)) = holders_of_all(&view, index, &elsewhere)?.iter().find(|it| !own.contains_key(&it.1)) {
+            return Err(index.duplicate(view.def(), &elsewhere[*value]));
         }
         let others = pending.of(table).filter(|(key, _)| !claimed.is_empty() && !own.contains_key(key));
         for row in others.filter_map(|(_, row)| row.as_ref()) {

@@ -9,7 +9,7 @@ use es2_types::{Result, err};
 use crate::pending::Pending;
 
 /// Gives a timestamp that is later than every commit so far, and earlier than the one that is being made.
-pub type Stamp<'a> = &'a dyn Fn() -> Timestamp;
+pub type Stamp<'a> = &'a dyn Fn() -> Result<Timestamp>;
 
 /// Keeps views up with their tables.
 pub trait Upkeep: Send + Sync {

@@ -4,9 +4,11 @@ use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
+use arrow::array::{AsArray, BinaryArray};
 use arrow::buffer::BooleanBuffer;
 use es2_catalog::TableDef;
-use es2_storage::{KeyBytes, ScanSpec, Snapshot, Tuple, tuples_to_columns};
+use es2_storage::cluster::Job;
+use es2_storage::{KeyBytes, Rows, ScanSpec, Snapshot, TableView, Timestamp, Tuple, tuples_to_columns};
 use es2_types::column::ColumnView;
 use es2_types::expr::Predicate;
 use es2_types::key::KeyRange;
@@ -17,6 +19,20 @@ use crate::Planner;
 use crate::pending::Pending;
 
 const CHANGES_AT_ONCE: usize = 256;
+/// Each change on another node takes two more messages. Past this many, the scan is made again.
+const MOST_CHANGES: usize = 32;
+/// The name of [`serve_changes`].
+pub const CHANGES: &str = "changes";
+
+/// The keys of an owner's part that were written since a time. A row without a column stands for too many to tell.
+pub fn serve_changes(view: &TableView, spec: &ScanSpec, argument: &[u8]) -> Result<Rows> {
+    let since = Timestamp(u64::from_le_bytes(Decoder(argument).array()?));
+    let range = spec.predicate.as_ref().map(|it| it.key_range(&view.def().key)).unwrap_or_default();
+    Ok(match view.keys_written_after(since, &range).map(BTreeSet::from_iter).filter(|it| it.len() <= MOST_CHANGES) {
+        Some(keys) => (keys.len(), vec![Arc::new(BinaryArray::from_iter_values(keys))]),
+        None => (1, Vec::new()),
+    })
+}
 
 pub(crate) fn conflict(def: &TableDef) -> Error {
     def.locate(err!(Conflict, "another transaction changed what this one read; run it again"))
@@ -111,6 +127,20 @@ impl ScanRead {
         Ok(sums)
     }
 
+    /// The keys in its range that were written between two snapshots of a cluster, if their owners still know, and few.
+    fn changed_elsewhere(&self, before: &Snapshot, after: &Snapshot) -> Result<Option<Vec<KeyBytes>>> {
+        let spec = ScanSpec { columns: Vec::new(), predicate: self.predicate.clone() };
+        let job = Job { worker: CHANGES, spec, argument: before.timestamp().0.to_le_bytes().into() };
+        let mut keys = Vec::new();
+        for mut part in after.view(self.table.id)?.ask_owners(job)? {
+            while let Some((count, columns)) = part.next_rows()? {
+                let Some(found) = columns.first().filter(|_| keys.len() + count <= MOST_CHANGES) else { return Ok(None) };
+                keys.extend(found.as_binary::<i32>().iter().flatten().map(KeyBytes::from_slice));
+            }
+        }
+        Ok(Some(keys))
+    }
+
     fn check_between(&self, before: &Snapshot, after: &Snapshot, planner: &Planner) -> Result<()> {
         let id = self.table.id;
         if after.has_writes_since(before, id) {
@@ -119,6 +149,9 @@ impl ScanRead {
                 before,
                 |key, columns| after.get(id, key, Some(columns)),
             );
+        }
+        if let Some(keys) = after.is_distributed().then(|| self.changed_elsewhere(before, after)).transpose()?.flatten() {
+            return self.check_keys(&keys, before, |key, columns| after.get(id, key, Some(columns)));
         }
         // The changes have left the write caches, so the scan is made again.
         let hashers = [RandomState::new(), RandomState::new()];

@@ -43,6 +43,10 @@ pub enum Cause {
     /// A call that was to be quick needs the disk, or the planner. No user sees these.
     WouldBlock,
     WouldPlan,
+    /// A commit in a cluster has lost its place in the order, and is run again. No user sees it.
+    Late,
+    /// A call for a cluster has reached a server that is not of it.
+    Elsewhere,
     #[default]
     #[serde(other)]
     Other,
@@ -83,7 +87,7 @@ impl Cause {
             Self::Stalled => "25P03",
             Self::Shutdown => "57P01",
             Self::Password => "28P01",
-            Self::WouldBlock | Self::WouldPlan | Self::Other => match kind {
+            Self::WouldBlock | Self::WouldPlan | Self::Late | Self::Elsewhere | Self::Other => match kind {
                 ErrorKind::InvalidInput => "42000",
                 ErrorKind::NotFound => "42704",
                 ErrorKind::Constraint => "23000",

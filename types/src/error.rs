@@ -54,6 +54,12 @@ impl Error {
         self.cause.sqlstate(self.kind)
     }
 
+    /// If a cluster could not tell whether a commit took effect: the name under which it can be asked later.
+    pub fn commit_id(&self) -> Option<&str> {
+        let (_, id) = self.message.rsplit_once(ASK_LATER).filter(|_| self.kind == ErrorKind::OutcomeUnknown)?;
+        id.strip_suffix('\'')
+    }
+
     /// Puts the place where the error happened in front of its message.
     #[must_use]
     pub fn context(self, place: impl fmt::Display) -> Self {
@@ -86,6 +92,16 @@ impl std::error::Error for Error {}
 impl From<arrow::error::ArrowError> for Error {
     fn from(error: arrow::error::ArrowError) -> Self {
         Self::new(ErrorKind::InvalidInput, error.to_string())
+    }
+}
+
+const ASK_LATER: &str = "; ask later with SHOW COMMIT '";
+
+/// Gives an error its [`Error::commit_id`], if the outcome is unknown.
+pub fn with_commit_id(error: Error, id: impl fmt::Display) -> Error {
+    match error.kind == ErrorKind::OutcomeUnknown && error.commit_id().is_none() {
+        true => Error { message: format!("{}{ASK_LATER}{id}'", error.message).into(), ..error },
+        false => error,
     }
 }
 

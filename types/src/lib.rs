@@ -30,7 +30,7 @@ mod value;
 
 pub use data_type::Type;
 pub use decimal::Decimal;
-pub use error::{Error, ErrorKind, Result, cause_of, caused, excerpt, message_of};
+pub use error::{Error, ErrorKind, Result, cause_of, caused, excerpt, message_of, with_commit_id};
 pub use expr::{Expr, col, lit};
 pub use foreign_key::ForeignKey;
 pub use index::{Index, IndexKind};

@@ -41,7 +41,7 @@ impl<'a, 'p> Recorder<'a, 'p> {
 
     /// A record without rows says that the view is to be made anew.
     pub fn record(&mut self) -> Result<()> {
-        let edit = Edit::of_part(&self.plan.backlog, Cell::Int((self.stamp)().0 as i64), Some(&self.contents));
+        let edit = Edit::of_part(&self.plan.backlog, Cell::Int((self.stamp)()?.0 as i64), Some(&self.contents));
         self.contents.clear();
         (self.edits)(edit)
     }

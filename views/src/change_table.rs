@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use arrow::datatypes::i256;
-use es2_storage::{KeyBytes, Snapshot};
+use es2_storage::{KeyBytes, Snapshot, TableView};
 use es2_txn::Basis;
 use es2_types::cell::Cell;
 use es2_types::{Error, Result, err, key, limits};
@@ -181,7 +181,8 @@ impl<'a> ChangeTable<'a> {
         let tables =
             (0..query.mentions.len()).map(|mention| Ok((mention, snapshot.view(query.source_of(mention).def.id)?)));
         let tables = tables.collect::<Result<Vec<_>>>()?;
-        let has_rows = tables.iter().all(|(_, table)| table.layer_count() > 0 || table.members().next().is_some());
+        let may_have_rows = |it: &TableView| it.is_distributed() || it.layer_count() > 0 || it.members().next().is_some();
+        let has_rows = tables.iter().all(|(_, table)| may_have_rows(table));
         // From the largest, the others are mostly found by their keys.
         let largest = tables.into_iter().max_by_key(|(_, table)| table.estimated_rows());
         let Some((first, table)) = largest.filter(|_| has_rows) else { return Ok(()) };

@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use es2_catalog::{Alter, JoinPath, TableDef, TableId};
-use es2_storage::{Gate, Preview, Removal, Snapshot, Store, TableChange, Timestamp};
-use es2_txn::{Basis, Ltm, OneShot};
+use es2_storage::{Gate, Preview, Removal, ScanSpec, Snapshot, Store, TableChange, Timestamp, Tuple};
+use es2_txn::{Action, Basis, Condition, Ltm, OneShot, Op};
 use es2_types::cell::Cell;
 use es2_types::expr::Predicate;
-use es2_types::{Error, ErrorKind, Index, IndexKind, Result, col};
+use es2_types::{Error, ErrorKind, Index, IndexKind, Result, col, err};
 use foldhash::{HashMap, HashSet};
 use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
@@ -21,7 +21,7 @@ use crate::backlog::{self, Backlog, Recorder};
 use crate::change_table::{ChangeTable, GoOn};
 use crate::define::{Definition, index_name, replacement};
 use crate::plan::{Plan, view_of};
-use crate::refresh::Edit;
+use crate::refresh::{Edit, key_of};
 use crate::segments::Rewrite;
 use crate::timer::Timer;
 use crate::{Keeper, Request};
@@ -78,19 +78,25 @@ impl Drop for Listed<'_> {
 struct Entrance<'a> {
     ltm: &'a Ltm,
     is_holder: bool,
+    /// Fails if the commit must not be made after all.
+    check: GoOn<'a>,
 }
 
 impl Gate for Entrance<'_> {
-    fn holding<T>(&self, tables: &[TableId], work: impl FnOnce() -> T) -> T {
+    fn holding<T, E: From<Error>>(&self, tables: &[TableId], work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         if self.is_holder { work() } else { self.ltm.holding(tables, work) }
     }
 
-    fn stamp(&self, floor: Timestamp) -> Timestamp {
+    fn stamp(&self, floor: Timestamp) -> Result<Timestamp> {
         self.ltm.stamp(floor)
     }
 
     fn follow(&self, preview: &Preview) -> Result<Vec<TableChange>> {
         self.ltm.follow(preview)
+    }
+
+    fn validate(&self) -> Result<()> {
+        (self.check)()
     }
 }
 
@@ -193,7 +199,7 @@ impl Drop for Views {
 
 impl Manager {
     fn entrance(&self, is_holder: bool) -> Entrance<'_> {
-        Entrance { ltm: &self.ltm, is_holder }
+        Entrance { ltm: &self.ltm, is_holder, check: &|| Ok(()) }
     }
 
     /// Has commits record their changes for a new view from now on.
@@ -263,8 +269,8 @@ impl Manager {
         }
         // In this order, so that one which is not listed is not finished just after the snapshot.
         let building = self.building.lock();
-        let Ok(snapshot) = self.store.snapshot() else { return false };
-        let abandoned = snapshot.views().filter(|(def, view)| !view.is_built && !building.contains(&def.id));
+        let Ok(snapshot) = self.store.catalog() else { return false };
+        let abandoned = snapshot.views().filter(|(def, view)| !view.is_built && !building.contains(&def.id) && !self.store.is_from_peer(def.id));
         let abandoned: Vec<_> = abandoned.map(|(def, _)| def.clone()).collect();
         drop((building, snapshot));
         abandoned.chunks(1).filter(|def| self.drop_with_indexes(def).is_err()).count() == 0
@@ -316,16 +322,27 @@ impl Manager {
         })?;
         if let Some((mut edits, keys)) = logged.zip(backlog.keys) {
             edits.sort_by_key(|edit| edit.table.id);
-            let deletes = keys.into_iter().map(|key| Edit::of_part(&plan.backlog, Cell::Int(key), None));
+            let deletes = keys.iter().map(|&key| Edit::of_part(&plan.backlog, Cell::Int(key), None));
             let mut commit = OneShot::of_derived(edits.into_iter().chain(deletes).map(Edit::into_write).collect());
             commit.is_holder = is_holder;
+            // Another node may be refreshing the view too. Whichever is second finds a record gone.
+            for &key in keys.iter().filter(|_| snapshot.is_distributed()) {
+                let action = Action::Require(Condition::Unchanged(Some(Tuple::from(&[][..])), BTreeSet::new()));
+                commit.push(Op { table: plan.backlog.clone(), key: key_of(Cell::Int(key)), action })?;
+            }
             return self.ltm.commit(commit).map(drop);
         }
         let applied = Predicate::bind(&col("key").le(backlog.last_key), plan.backlog.schema.columns())?;
+        let count = |snapshot: &Snapshot| {
+            let spec = ScanSpec { columns: Vec::new(), predicate: Some(applied.clone()) };
+            snapshot.view(plan.backlog.id)?.scan(spec)?.count_by_partition()
+        };
+        let is_unapplied = || match snapshot.is_distributed() && count(snapshot)? != count(&self.store.snapshot()?)? {
+            true => Err(err!(Conflict, "another node has refreshed the view meanwhile")),
+            false => Ok(()),
+        };
         let mut changes = rewrite.finish(is_anew)?;
-        changes.push(TableChange::derived(plan.backlog.clone(), Vec::new(), Vec::new(), Removal::Where(applied)));
-        self.store
-            .apply(changes, &self.entrance(is_holder))
+        changes.push(TableChange::derived(plan.backlog.clone(), Vec::new(), Vec::new(), Removal::Where(applied.clone()))); self.store .apply(changes, &Entrance { check: &is_unapplied, ..self.entrance(is_holder) })
             .map(drop)
             .map_err(|refusal| refusal.into_corruption(&plan.def))
     }

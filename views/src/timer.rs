@@ -31,10 +31,10 @@ pub(crate) struct Timer {
     thread: Mutex<Option<JoinHandle<()>>>,
 }
 
-/// Each asynchronous view, with its interval.
+/// Each asynchronous view that this process looks after, with its interval.
 fn intervals(manager: &Manager) -> Vec<(TableId, Duration)> {
-    let Ok(snapshot) = manager.store.snapshot() else { return Vec::new() };
-    let built = snapshot.views().filter(|(_, view)| view.is_built);
+    let Ok(snapshot) = manager.store.catalog() else { return Vec::new() };
+    let built = snapshot.views().filter(|(def, view)| view.is_built && manager.store.looks_after(def));
     built.filter_map(|(def, view)| Some((def.id, Duration::from_millis(view.refresh_ms?)))).collect()
 }
 
@@ -51,6 +51,8 @@ fn serve(manager: &Manager, signal: &Signal) {
     loop {
         // First, because it can find that a view was finished after all.
         let longest = if manager.drop_abandoned() { LONGEST_SLEEP } else { 10 * LEAST_PAUSE };
+        // Nothing wakes it for a view that another node has made, or has looked after.
+        let longest = if manager.store.is_node() { LEAST_PAUSE / 4 } else { longest };
         let views = intervals(manager);
         due.retain(|id, _| views.iter().any(|(own, _)| own == id));
         for (id, interval) in views {
@@ -99,8 +101,7 @@ impl Timer {
         *self.signal.state.lock() = (true, true);
         self.signal.changed.notify_one();
         let _ = thread.join();
-        for (id, interval) in intervals(manager) {
-            if age(manager, id).is_some_and(|age| interval <= age + CLOSING_LEAD) {
+        for (id, interval) in intervals(manager).into_iter().filter(|_| !manager.store.is_node()) { if age(manager, id).is_some_and(|age| interval <= age + CLOSING_LEAD) {
                 // Its backlog stays if this fails.
                 let _ = manager.refresh(id, false, &|| Ok(()));
             }

@@ -65,7 +65,7 @@ impl Optimizer {
     /// only what is in memory.
     #[inline]
     pub fn look_up(&self, view: &TableView, spec: &ScanSpec, may_read: bool) -> Option<Vec<Tuple>> {
-        let term = spec.predicate.as_ref().filter(|_| !view.def().indexes.is_empty())?.term();
+        let term = spec.predicate.as_ref().filter(|_| !view.def().indexes.is_empty() && !view.is_distributed())?.term();
         // Whatever fails here is done again as a scan, which tells why.
         let few =
             self.find_few(view, spec, &term, may_read).ok()?.filter(|few| few.is_exact && few.unindexed.is_empty())?;

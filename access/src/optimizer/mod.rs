@@ -7,6 +7,7 @@
 
 mod choice;
 mod costs;
+mod distributed;
 mod explanation;
 mod few;
 mod meter;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use es2_catalog::{IndexDef, TableId};
+pub(crate) use distributed::PLANNED_SCAN;
 use es2_index::GlobalLevel;
 use es2_storage::{Cursor, ScanSpec, TableView, Work};
 use es2_types::Result;
@@ -46,6 +48,8 @@ pub(crate) struct Wishes {
     pub path: AccessPath,
     pub limit: Option<u64>,
     pub order: Option<Order>,
+    /// The same as it was asked for, which other nodes are sent.
+    pub asked_order: Option<crate::OrderRequest>,
     /// The plan is to say what else there was.
     pub explains: bool,
 }
@@ -76,6 +80,9 @@ impl Optimizer {
     }
 
     pub(crate) fn open_as(&self, view: TableView, spec: ScanSpec, wishes: &Wishes) -> Result<(Cursor, Explanation)> {
+        if view.is_distributed() {
+            return distributed::open(view, spec, wishes);
+        }
         let plan = match &wishes.order {
             Some(order) => self.plan_ordered(&view, &spec, wishes, order)?,
             None => self.plan(&view, &spec, wishes)?,

@@ -11,6 +11,7 @@ use es2_types::{IndexKind, Result, Type, Value, err, excerpt, limits};
 
 use super::few::covers;
 use super::{AccessPath, Candidate, Explanation, Optimizer, Plan, Wishes};
+use crate::OrderRequest;
 
 /// Measuring a row's distance in a scan, and fetching one that an index has chosen, for each column.
 const DISTANCE_NS: f64 = 25.0;
@@ -24,7 +25,15 @@ pub(crate) enum Order {
 }
 
 impl Order {
-    pub fn of_index(def: &TableDef, name: &str, is_descending: bool) -> Result<Self> {
+    pub fn bind(def: &TableDef, request: &OrderRequest) -> Result<Self> {
+        let order = match request {
+            OrderRequest::Index { name, is_descending } => Self::of_index(def, name, *is_descending),
+            OrderRequest::Nearest { point, count } => Self::nearest(def, point, *count),
+        };
+        order.map_err(|error| def.locate(error))
+    }
+
+    fn of_index(def: &TableDef, name: &str, is_descending: bool) -> Result<Self> {
         let index = def.index(name)?.clone();
         if index.kind != IndexKind::BTree {
             return Err(err!(
@@ -37,7 +46,7 @@ impl Order {
         Ok(Self::Index { index, is_descending })
     }
 
-    pub fn nearest(def: &TableDef, point: &[(String, Value)], count: u64) -> Result<Self> {
+    fn nearest(def: &TableDef, point: &[(String, Value)], count: u64) -> Result<Self> {
         if !(1..=limits::KD_COLUMNS).contains(&point.len()) || count > limits::NEAREST_ROWS as u64 {
             let (columns, rows) = (limits::KD_COLUMNS, limits::NEAREST_ROWS);
             return Err(err!(

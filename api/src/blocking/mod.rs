@@ -88,6 +88,9 @@ impl Db {
         fn backup((&Self) self, destination: impl AsRef<Path>) -> BackupReport;
         fn discard_history((&Self) self) -> ();
         fn check((&Self) self) -> Vec<Error>;
+        fn cluster_status((&Self) self) -> crate::ClusterStatus;
+        fn drain_node((&Self) self, node: u32) -> ();
+        fn has_committed((&Self) self, commit_id: &str) -> bool;
         fn close((Self) self) -> ();
     }
 }

@@ -130,7 +130,7 @@ impl Incoming {
     /// Imports it, unless it has another number of rows than `wanted`.
     pub async fn import(mut self, caller: &Caller, request: Request, wanted: Option<u64>) -> Result<ImportReport> {
         // It is checked again at the import, and here only so that nothing is uploaded in vain.
-        let (snapshot, rights) = (caller.snapshot()?, caller.rights()?);
+        let (snapshot, rights) = (caller.catalog()?, caller.rights()?);
         let existing = request.table.iter().filter_map(|name| snapshot.table_named(name).ok());
         existing.into_iter().try_for_each(|table| rights.check(&table.def, Privilege::Write))?;
         drop(snapshot);

@@ -27,7 +27,7 @@ pub(super) fn unsupported(command: &Command) -> Error {
 
 /// Those that the caller may read.
 pub(super) fn tables(caller: &Caller) -> Result<Vec<(Arc<TableDef>, Schema)>> {
-    let (snapshot, rights) = (caller.snapshot()?, caller.rights()?);
+    let (snapshot, rights) = (caller.catalog()?, caller.rights()?);
     let field = |it: &es2_types::Column| Field::new(it.name(), arrow_type(it.data_type()), it.is_nullable());
     let defs = snapshot.tables().map(|table| &table.def).filter(|def| rights.check(def, Privilege::Read).is_ok());
     Ok(defs.map(|def| (def.clone(), Schema::new(def.schema.columns().iter().map(field).collect::<Vec<_>>()))).collect())
@@ -57,7 +57,7 @@ fn key_of(caller: &Caller, table: &str) -> Result<RecordBatch> {
     ];
     let fields = texts.map(|(name, is_nullable)| Field::new(name, DataType::Utf8, is_nullable));
     let schema = Schema::new([&fields[..], &[Field::new("key_sequence", DataType::Int32, false)]].concat());
-    let def = caller.snapshot()?.table_named(table)?.def.clone();
+    let def = caller.catalog()?.table_named(table)?.def.clone();
     let row = |(column, number): (&String, i32)| -> [Value; 6] {
         [
             CATALOG.into(),

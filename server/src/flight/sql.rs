@@ -153,7 +153,7 @@ async fn ingest(caller: &Caller, command: CommandStatementIngest, incoming: Inco
         return Err(err!(InvalidInput as Unsupported, "a table is never temporary, and is in the schema public"));
     }
     let (options, name) = (command.table_definition_options.unwrap_or_default(), excerpt(&command.table));
-    let existing = caller.snapshot()?.table_named(&command.table).map(|table| table.def.clone());
+    let existing = caller.catalog()?.table_named(&command.table).map(|table| table.def.clone());
     let replaced = match (existing, options.if_exists()) {
         (Err(missing), _) if options.if_not_exist() == TableNotExistOption::Fail => return Err(missing),
         (Err(_), _) | (_, TableExistsOption::Append) => None,

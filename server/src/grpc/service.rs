@@ -87,7 +87,7 @@ impl proto::es2_server::Es2 for Service {
 
     async fn begin(&self, request: Request<proto::BeginRequest>) -> Answer<proto::Transaction> {
         let (caller, message) = open(request)?;
-        let begun = caller.begin(if message.snapshot { Isolation::Snapshot } else { Isolation::Serializable });
+        let begun = caller.begin(if message.snapshot { Isolation::Snapshot } else { Isolation::Serializable }).await;
         Ok(Response::new(proto::Transaction { id: begun.map_err(status)?.0 }))
     }
 
@@ -111,9 +111,14 @@ impl proto::rust_client_server::RustClient for Service {
         let lapsed = request.extensions().get::<Lapsed>().cloned();
         let (caller, proto::Packet { body }) = open(request)?;
         let call = if body.len() < QUICK_BYTES { decode(&body) } else { blocking(move || decode(&body)).await };
+        let own = caller.node.database.cluster.as_ref();
+        let (call, id) = match call {
+            Ok(Call::InCluster { cluster, id, call }) if own.is_some_and(|it| it.identity() == cluster) => (Ok(*call), id),
+            other => (other, None),
+        };
         let outcome = match (call, lapsed) {
             (Ok(call @ (Call::Sql { .. } | Call::Next(_) | Call::Cancel(_) | Call::Release(_))), _)
-            | (Ok(call), None) => caller.answer(call).await,
+            | (Ok(call), None) => caller.answer(call, id).await,
             (_, Some(Lapsed(error))) | (Err(error), _) => Err(error),
         };
         Ok(Response::new(proto::Packet { body: outcome.unwrap_or_else(|error| encode(&Err::<(), _>(error))) }))

@@ -1,7 +1,10 @@
 //! The status page. It has no script, and every text in it passes [`escaped`].
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+
+use es2_cluster::{ClusterStatus, NodeStatus, PartitionStatus};
 
 use super::Survey;
 use super::metrics::{BUCKETS, WORKS, bucket_end};
@@ -74,6 +77,41 @@ fn table<const N: usize>(title: &str, header: [&str; N], rows: impl Iterator<Ite
     format!("<section class=\"wide\"><h2>{title}</h2>{body}</section>")
 }
 
+/// The nodes, and for each table where its partitions are.
+fn cluster(own: u32, status: &ClusterStatus) -> String {
+    let (named, known) = (|node: Option<u32>| node.map_or("none".into(), |id| format!("node {id}")), |it: Option<String>| it.unwrap_or("–".into()));
+    let node = |it: &NodeStatus| {
+        let name = format!("{}{}", it.id, if it.id == own { " (this one)" } else { "" });
+        let [primaries, backups, joining] = [it.primaries, it.backups, it.joining].map(grouped);
+        let (lag, cache) = (known(it.lag.map(grouped)), known(it.write_cache_bytes.map(size)));
+        [name, it.address.clone(), it.state.to_string(), primaries, backups, joining, lag, cache]
+    };
+    let spread = |nodes: &mut dyn Iterator<Item = u32>| {
+        let counts = nodes.fold(BTreeMap::new(), |mut counts, node| (*counts.entry(node).or_insert(0) += 1, counts).1);
+        counts.iter().map(|(node, count)| format!("{count} on node {node}")).collect::<Vec<_>>().join(", ")
+    };
+    let placed = |all: &[PartitionStatus]| {
+        let primaries = spread(&mut all.iter().filter_map(|it| it.primary));
+        let backups = spread(&mut all.iter().flat_map(|it| it.backups.iter().copied()));
+        [all[0].table.clone(), grouped(all.len() as u64), primaries, backups, grouped(all.iter().filter_map(|it| it.lag).sum())]
+    };
+    let failure = |it: &NodeStatus| Some(format!("<p class=\"wide failure\">Node {}: {}</p>", it.id, escaped(it.failure.as_ref()?)));
+    let timestamps = [
+        ("Authority", named(status.authority)),
+        ("Standby", named(status.standby)),
+        ("Published epoch", known(status.published_epoch.map(|epoch| epoch.to_string()))),
+    ];
+    let seats = [("Unavailable", status.unavailable), ("Short of backups", status.short_of_backups), ("Moving", status.moving)];
+    [
+        status.nodes.iter().filter_map(failure).collect(),
+        facts("Timestamps", timestamps),
+        facts("Virtual nodes", seats.map(|(name, count)| (name, format!("{count} of {}", status.virtual_nodes)))),
+        table("Nodes", ["Node", "Address", "State", "Primaries", "Backups", "Joining", "Lag", "Write cache"], status.nodes.iter().map(node)),
+        table("Partitions", ["Table", "Partitions", "Primaries", "Backups", "Lag"], status.partitions.chunk_by(|a, b| a.table == b.table).map(placed)),
+    ]
+    .concat()
+}
+
 pub(super) fn render(caller: &Caller, survey: &Survey) -> String {
     let (metrics, activity) = (&caller.node.metrics, survey.activity);
     let open = |protocol: Protocol| grouped(metrics.connections[protocol as usize].load(Relaxed));
@@ -136,8 +174,8 @@ pub(super) fn render(caller: &Caller, survey: &Survey) -> String {
                 ),
             ],
         ),
-        table(
-            "Requests in the last minute",
+        survey.cluster.iter().map(|(own, status)| cluster(*own, status)).collect(),
+        table( "Requests in the last minute",
             ["Kind", "A second", "Median", "99th percentile"],
             WORKS.iter().zip(&recent).map(work),
         ),

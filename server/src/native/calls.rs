@@ -3,8 +3,9 @@
 use arrow::array::RecordBatch;
 use es2_access::Database;
 use es2_catalog::{Privilege, Rights};
+use es2_cluster::{CommitId, under_commit_id};
 use es2_import::FileLabel;
-use es2_remote::{Answered, Call, Handle, Head, Opened, Packed, Said, Welcome, Which, encode};
+use es2_remote::{Answered, Call, Handle, Head, Membership, Opened, Packed, Said, Welcome, Which, encode};
 use es2_types::{Result, Value, err};
 use serde::Serialize;
 
@@ -45,19 +46,37 @@ impl Caller {
     }
 
     /// The answer, encoded.
-    pub async fn answer(&self, call: Call) -> Result<Vec<u8>> {
+    pub async fn answer(&self, call: Call, mut id: Option<CommitId>) -> Result<Vec<u8>> {
+        let database = &self.node.database;
         match call {
-            Call::Hello => reply(Ok(Welcome { message_bytes: self.node.message_bytes() })),
-            Call::Table(table) => reply(Ok(Head::of(&self.table(&self.snapshot()?, &table, Privilege::Read)?.def))),
+            Call::Hello => {
+                let node = database.cluster.as_ref();
+                let node = node.map(|it| Membership { cluster: it.identity(), address: it.address().into(), routes: it.routes() });
+                reply(Ok(Welcome { message_bytes: self.node.message_bytes(), node }))
+            }
+            Call::InCluster { .. } => Err(err!(Unavailable as Elsewhere, "the server is not of the client's cluster")),
+            Call::Routes(table) => {
+                let def = table.and_then(|it| self.table(&self.catalog().ok()?, &it, Privilege::Read).ok());
+                reply(Ok((database.node()?.routes(), def.map(|table| table.def.clone()))))
+            }
+            Call::ClusterStatus => {
+                self.manage(|it, rights| it.node()?.status(|def| rights.check(def, Privilege::Read).is_ok())).await
+            }
+            Call::Drain(node) => self.administer("drain a node", move |it| it.node()?.drain(node)).await,
+            Call::HasCommitted(id) => self.manage(move |it, _| it.node()?.has_committed(id)).await,
+            Call::Table(table) => reply(Ok(Head::of(&self.table(&self.catalog()?, &table, Privilege::Read)?.def))),
             Call::Get { transaction, table, rows, columns } => {
                 self.reply(Work::Get, move |it| it.get(transaction.as_ref(), &table, rows, &columns)).await
             }
             Call::Write { transaction, table, write } => {
-                self.reply(Work::Write, move |it| it.write(transaction.as_ref(), &table, &write)).await
+                self.reply(Work::Write, move |it| under_commit_id(&mut id, || it.write(transaction.as_ref(), &table, &write))).await
             }
-            Call::Apply(batch) => self.reply(Work::Commit, move |it| it.apply(&batch)).await,
-            Call::Begin(isolation) => reply(self.begin(isolation)),
-            Call::Commit(transaction) => self.reply(Work::Commit, move |it| it.commit(&transaction)).await,
+            Call::Apply(batch) => match self.try_apply(&batch, id).await {
+                Some(outcome) => reply(outcome),
+                None => self.reply(Work::Commit, move |it| under_commit_id(&mut id, || it.apply(&batch))).await,
+            },
+            Call::Begin(isolation) => reply(self.begin(isolation).await),
+            Call::Commit(transaction) => self.reply(Work::Commit, move |it| under_commit_id(&mut id, || it.commit(&transaction))).await,
             Call::Release(handle) => {
                 let released = self.release(&handle);
                 blocking(move || {
@@ -105,6 +124,9 @@ impl Caller {
             Call::Session { is_read_only } => reply(self.hold(Sql::new(self.clone(), is_read_only), None)),
             Call::Sql { session, text, parameters } => {
                 let sql = self.using::<Sql>(&session)?;
+                if id.is_some() {
+                    sql.session().await.commit_id = id;
+                }
                 let outcome =
                     self.say(&sql, &text, parameters).await.inspect_err(|error| self.node.metrics.fail(error));
                 if outcome.is_err() {
@@ -137,7 +159,9 @@ impl Caller {
             }
             Call::Files => {
                 let open = |it: &Self| {
-                    let files = it.rights()?.check_admin("back up").map(|()| it.node.database.store.own_files())?;
+                    let store = &it.node.database.store;
+                    let files = it.rights()?.check_admin("back up").map(|()| store.own_files())?;
+                    store.is_node().then(|| store.checkpoint()).transpose()?;
                     let sharing = files.sharing();
                     Ok((it.hold(files, None)?, sharing))
                 };

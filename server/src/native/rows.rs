@@ -5,6 +5,7 @@ use std::sync::Arc;
 use es2_access::encode::{self, NewRow};
 use es2_access::{Batch, BatchOutcome, BoundBatch, BoundScan, Projection};
 use es2_catalog::Privilege;
+use es2_cluster::{CommitId, Quick};
 use es2_remote::{Handle, Which, Write, Written};
 use es2_storage::{Lease, Snapshot, TableState};
 use es2_txn::{Action, Interactive, Isolation, OneShot, Op, Update};
@@ -14,6 +15,7 @@ use es2_types::{ErrorKind, Key, Result, Row, err};
 
 use crate::auth::Caller;
 use crate::handles::Resource;
+use crate::monitor::Work;
 use crate::node::stopping;
 
 pub(super) type Transaction = Lease<Interactive>;
@@ -47,9 +49,7 @@ fn bind(table: &TableState, write: &Write) -> Result<(Chosen, Action, Option<Key
 }
 
 /// Runs a write that names its rows again while changes of its table overtake it, as nothing else makes it conflict.
-fn until_unaltered<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
-    loop {
-        match attempt() {
+fn until_unaltered<T>(attempt: impl Fn() -> Result<T>) -> Result<T> { loop { match attempt() {
             Err(error) if error.kind() == ErrorKind::Conflict => {}
             outcome => return outcome,
         }
@@ -59,6 +59,11 @@ fn until_unaltered<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
 impl Caller {
     pub fn snapshot(&self) -> Result<Snapshot> {
         self.node.database.store.snapshot()
+    }
+
+    /// For names and definitions. It never waits.
+    pub fn catalog(&self) -> Result<Snapshot> {
+        self.node.database.store.catalog()
     }
 
     pub fn table(&self, snapshot: &Snapshot, which: &Which, needed: Privilege) -> Result<Arc<TableState>> {
@@ -126,7 +131,7 @@ impl Caller {
     pub fn write(&self, transaction: Option<&Handle>, table: &Which, write: &Write) -> Result<Written> {
         let database = &self.node.database;
         let alone = || {
-            let table = self.table(&self.snapshot()?, table, Privilege::Write)?;
+            let table = self.table(&self.catalog()?, table, Privilege::Write)?;
             let ((rows, action, key), def) = (bind(&table, write)?, table.def.clone());
             drop(table);
             let changed = match (rows, action) {
@@ -153,9 +158,22 @@ impl Caller {
 
     pub fn apply(&self, batch: &Batch) -> Result<BatchOutcome> {
         until_unaltered(|| {
-            let (bound, commit) = BoundBatch::bind(batch, &self.snapshot()?, &self.rights()?)?;
+            let (bound, commit) = BoundBatch::bind(batch, &self.catalog()?, &self.rights()?)?;
             bound.finish(self.node.database.commit(commit)?)
         })
+    }
+
+    /// Applies a batch on a node of a cluster without holding up a thread; `None` if that cannot be done.
+    pub async fn try_apply(&self, batch: &Batch, id: Option<CommitId>) -> Option<Result<BatchOutcome>> {
+        const QUICK_STEPS: usize = 256;
+        let (cluster, catalog) = (self.node.database.cluster.as_ref()?, self.catalog().ok()?);
+        let is_quick = batch.len() <= QUICK_STEPS && !es2_access::may_generate_keys(batch, &catalog);
+        let (bound, commit) = is_quick.then(|| BoundBatch::bind(batch, &catalog, &self.rights()?))?.ok()?;
+        let started = std::time::Instant::now();
+        let Quick::Done(outcome) = cluster.try_commit(commit, id).await else { return None };
+        self.node.metrics.observe(Work::Commit, started.elapsed());
+        let outcome = Some(outcome).filter(|it| it.as_ref().err().is_none_or(|it| it.kind() != ErrorKind::Conflict))?;
+        Some(outcome.inspect_err(|error| self.node.metrics.fail(error)).and_then(|outcome| bound.finish(outcome)))
     }
 
     /// Fails once the server waits for what is open to end.
@@ -163,10 +181,11 @@ impl Caller {
         if *self.node.is_draining.borrow() { Err(stopping()) } else { Ok(()) }
     }
 
-    pub fn begin(&self, isolation: Isolation) -> Result<Handle> {
-        let database = &self.node.database;
+    pub async fn begin(&self, isolation: Isolation) -> Result<Handle> {
+        let (database, own) = (&self.node.database, self.clone());
         self.check_not_draining()?;
-        self.hold(database.store.lease(None, database.begin(self.snapshot()?, isolation)), None)
+        let snapshot = if database.cluster.is_some() { crate::node::blocking(move || own.snapshot()).await } else { self.snapshot() };
+        self.hold(database.store.lease(None, database.begin(snapshot?, isolation)), None)
     }
 
     pub fn commit(&self, transaction: &Handle) -> Result<()> {

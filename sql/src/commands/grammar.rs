@@ -80,7 +80,8 @@ fn command(parser: &mut Parser<'_>) -> Parsed<Option<Command>> {
         Some(verb @ ("grant" | "revoke")) => Command::Grant(grant(parser, verb == "revoke")?),
         Some("show") if take(parser, &["users"]).is_some() => Command::ShowUsers,
         Some("show") if take(parser, &["grants"]).is_some() => Command::ShowGrants,
-        Some("vacuum") => vacuum(parser)?,
+        Some("show") if take(parser, &["commit"]).is_some() => Command::ShowCommit(string(parser)?),
+ Some("vacuum") => vacuum(parser)?,
         Some("checkpoint") => Command::Checkpoint,
         _ => return Ok(None),
     }))

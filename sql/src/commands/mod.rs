@@ -6,13 +6,16 @@ mod users;
 
 pub use copy::{CopyFormat, CopyOptions};
 use es2_catalog::Privilege;
-use es2_types::{ErrorKind, Result};
+use es2_types::{ErrorKind, Result, Type};
 pub(crate) use grammar::{Own, parse};
 use sqlparser::ast::{Ident, ObjectName};
 pub(crate) use users::find as find_user;
 
 use crate::run::Run;
 use crate::{Answer, names};
+
+/// The column of SHOW COMMIT.
+pub(crate) const COMMITTED: &str = "committed";
 
 pub(crate) enum Command {
     Refresh(ObjectName),
@@ -21,7 +24,8 @@ pub(crate) enum Command {
     Grant(Grant),
     ShowUsers,
     ShowGrants,
-    Vacuum { tables: Vec<ObjectName>, is_full: bool, analyzes: bool },
+ ShowCommit(String),
+ Vacuum { tables: Vec<ObjectName>, is_full: bool, analyzes: bool },
     Checkpoint,
 }
 
@@ -44,14 +48,14 @@ impl Command {
             Self::DropUsers { .. } => "DROP ROLE",
             Self::Grant(Grant { revokes: true, .. }) => "REVOKE",
             Self::Grant(_) => "GRANT",
-            Self::ShowUsers | Self::ShowGrants => "SHOW",
+            Self::ShowUsers | Self::ShowGrants | Self::ShowCommit(_) => "SHOW",
             Self::Vacuum { .. } => "VACUUM",
             Self::Checkpoint => "CHECKPOINT",
         }
     }
 
     pub fn only_reads(&self) -> bool {
-        matches!(self, Self::ShowUsers | Self::ShowGrants)
+        matches!(self, Self::ShowUsers | Self::ShowGrants | Self::ShowCommit(_))
     }
 
     pub fn run(&self, run: &Run<'_>) -> Result<Answer> {
@@ -67,6 +71,10 @@ impl Command {
             }
             Self::DropUsers { names, is_optional } => return users::drop_all(run, names, *is_optional),
             Self::Grant(grant) => return users::grant(run, grant),
+            Self::ShowCommit(id) => {
+                let has_committed = run.database().node()?.has_committed(id.parse()?)?;
+                return Ok(Answer::of_values([(COMMITTED, Type::Boolean)], [vec![has_committed.into()]].into_iter()));
+            }
             Self::ShowUsers => return Ok(users::show(run)),
             Self::ShowGrants => return Ok(users::show_grants(run)),
             Self::Vacuum { tables, is_full, analyzes } => {

@@ -1,5 +1,6 @@
 //! es2's own operators in DataFusion's physical plans.
 
+mod fragments;
 mod join_keys;
 mod long_sorts;
 mod memory;
@@ -7,6 +8,7 @@ mod runs;
 mod scan;
 mod spill;
 
+pub(crate) use fragments::{FRAGMENT, Origin, not_found, push_to_owners, run_fragment};
 pub(crate) use join_keys::{filter_by_joins, has_hash_join};
 pub(crate) use long_sorts::let_long_sorts_spill;
 pub(crate) use memory::{Memory, Share};

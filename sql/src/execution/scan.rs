@@ -106,9 +106,11 @@ impl ScanExec {
             view = transaction.with(|open| open.as_mut().map_or(Ok(view), peek))?;
         }
         let (config, rows) = (database.store.config(), view.estimated_rows());
-        let is_large = rows > config.row_group_rows as u64 && !matches!(reading.shortcut, Some(Shortcut::Ordered(..)));
-        let schema = Arc::new(reading.schema.project(&(0..reading.given).collect::<Vec<_>>())?);
-        let partitions = Partitioning::UnknownPartitioning(if is_large { config.threads } else { 1 });
+        // Only a scan in parts gets a partial aggregate, which owners can run.
+        let is_large = rows > config.row_group_rows as u64 || view.is_distributed();
+        let (threads, is_large) = (config.threads.max(1 + usize::from(view.is_distributed())), is_large && !matches!(reading.shortcut, Some(Shortcut::Ordered(..))));
+ let schema = Arc::new(reading.schema.project(&(0..reading.given).collect::<Vec<_>>())?);
+        let partitions = Partitioning::UnknownPartitioning(if is_large { threads } else { 1 });
         let properties = PlanProperties::new(
             EquivalenceProperties::new(schema),
             partitions,
@@ -129,6 +131,35 @@ impl ScanExec {
     fn anew(&self, is_by_stretch: bool) -> Plan {
         let (shared, properties, metrics) = (self.shared.clone(), self.properties.clone(), self.metrics.clone());
         Arc::new(Self { shared, is_by_stretch, passes: Mutex::default(), properties, metrics })
+    }
+
+    /// Whether it gives all the rows that meet its condition, and depends on nothing else in its plan.
+    pub(super) fn stands_alone(&self) -> bool {
+        let Shared { reading, reader, joins, .. } = &*self.shared;
+        reading.request.limit.is_none() && reading.shortcut.is_none() && reader.transaction.is_none() && joins.lock().is_empty()
+    }
+
+    /// All that its rows depend on.
+    pub(super) fn outline(&self) -> String {
+        let Shared { def, reading: Reading { request, columns, given, rest, .. }, .. } = &*self.shared;
+        format!("{:?}", (def.id, def.revision, &request.filter, columns, given, rest.as_ref().map(ToString::to_string)))
+    }
+
+    /// Has the owners of the partitions that it would read do a job.
+    pub(super) fn ask_owners(&self, worker: &'static str, argument: Vec<u8>) -> es2_types::Result<Vec<Box<dyn es2_storage::cluster::Part>>> {
+        let Shared { def, view, reading, .. } = &*self.shared;
+        let spec = reading.bind(def, reading.request.clone(), None)?.spec().clone();
+        if reading.request.explains {
+            self.shared.open_with(false, None)?;
+        }
+        view.with(|view| Ok(view.clone()))?.ask_owners(es2_storage::cluster::Job { worker, spec, argument })
+    }
+
+    /// The same scan of one owner's part.
+    pub(super) fn of_part(&self, database: &Database, view: TableView) -> es2_types::Result<Self> {
+        let Reading { request, columns, schema, given, rest, .. } = &self.shared.reading;
+        let (request, columns, schema, rest) = (request.clone(), columns.clone(), schema.clone(), rest.clone());
+        Self::new(database, view, self.shared.reader.clone(), Reading { request, columns, schema, given: *given, rest, shortcut: None })
     }
 
     /// Lets it leave out the rows whose value in one of its columns is not among a join's keys.

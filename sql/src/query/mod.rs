@@ -39,6 +39,7 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use es2_access::block_on;
 use es2_catalog::{Privilege, TableDef};
+use es2_cluster::{Assignment, Feed};
 use es2_types::cause::Cause;
 use es2_types::{Result, caused};
 pub(crate) use expressions::{arguments, name_of};
@@ -49,12 +50,14 @@ pub(crate) use provider::{PAIRS, PRIVATE_SCHEMA, ROWS, TARGET, proposed_name};
 pub(crate) use rewrite::{check_query, check_select};
 use spelling::Spelling;
 use sqlparser::ast;
+use sqlparser::dialect::PostgreSqlDialect;
 
 use crate::answer::{Batches, Shape};
 use crate::engine::{Joining, runtime};
 use crate::errors::{external, guarded, is_out_of_memory, translate, unsupported};
-use crate::run::{Kept, Run, is_current};
-use crate::{execution, functions, values};
+use crate::execution::Origin;
+use crate::run::{Kept, Manner, Run, is_current};
+use crate::{Engine, Token, execution, functions, values};
 pub(crate) use views::Candidates;
 
 pub(crate) struct Query {
@@ -78,6 +81,8 @@ struct Plan {
     /// The views that it could have read, and the names of those that it reads in place of their tables.
     usable_views: Vec<Arc<TableDef>>,
     views: Vec<String>,
+    /// Its query, if other nodes may run parts of it.
+    text: Option<String>,
 }
 
 impl Query {
@@ -134,14 +139,15 @@ impl Query {
         let (read, is_general) = (provider.read.take(), is_general && provider.facts.get().is_none());
         let (logical, tables, parameters) =
             (functions::correct(logical)?, spelling.into_tables(), is_general.then_some(parameters));
-        Ok(Plan { logical, shape, tables, read, parameters, usable_views: Vec::new(), views: Vec::new() })
+        Ok(Plan { logical, shape, tables, read, parameters, usable_views: Vec::new(), views: Vec::new(), text: None })
     }
 
     fn make_plan(&self, run: &Run<'_>, parameters: Vec<DataType>, usable_views: Vec<Arc<TableDef>>) -> Planned<Plan> {
         let (state, plan) = (run.engine.state(Joining::Hash).map_err(external)?, self.analyze(run, parameters)?);
         let (logical, views) = views::read_from(plan.logical, &usable_views, run)?;
         let logical = state.optimizer().optimize(logical, &Timeless(state, Arc::default()), |_, _| {})?;
-        Ok(Plan { logical, usable_views, views, ..plan })
+        let text = (self.may_use_views && run.snapshot.is_distributed()).then(|| self.tree.to_string());
+        Ok(Plan { logical, usable_views, views, text, ..plan })
     }
 
     /// Its columns.
@@ -171,6 +177,29 @@ impl Query {
         let spilled = if spilled_bytes > 0 { format!("Spilled {spilled_bytes} bytes") } else { String::new() };
         Ok(format!("{views}{}{spilled}", shown.indent(false)))
     }
+}
+
+/// Runs the part of a query that another node asks for, on this one's part of a table.
+pub(crate) fn serve_fragment(engine: &Engine, Assignment { view, snapshot, argument, .. }: Assignment) -> Result<Feed> {
+    let origin: Origin = rmp_serde::from_slice(&argument).map_err(|_| execution::not_found())?;
+    let plan = || {
+        let tree = sqlparser::parser::Parser::new(&PostgreSqlDialect {}).try_with_sql(&origin.query).ok()?.parse_query().ok()?;
+        let run = Run {
+            manner: Manner::Usual,
+            rights: Default::default(),
+            settings: &Default::default(),
+            engine,
+            snapshot,
+            transaction: None,
+            parameters: &origin.parameters,
+            path: origin.path,
+            token: Token::of(&Default::default()),
+            started: origin.started,
+        };
+        Query::alone(*tree).plan(&run).and_then(|plan| plan.physical(&run, None, Joining::Hash, false)).ok()
+    };
+    let plan = plan().ok_or_else(execution::not_found)?;
+    execution::run_fragment(&plan, &origin.outline, (&engine.database, view), engine.context(Joining::Hash)?)
 }
 
 /// The settings for a plan that is kept, and in which `now()` must therefore stay as it is.
@@ -231,7 +260,10 @@ impl Plan {
             };
             logical = table::bind(logical, run, given, explains)?;
             let plan = block_on(DefaultPhysicalPlanner::default().create_physical_plan(&logical, state))?;
-            execution::filter_by_joins(execution::let_long_sorts_spill(plan, run.engine.database.store.config())?)
+            let plan = execution::filter_by_joins(execution::let_long_sorts_spill(plan, run.database().store.config())?)?;
+            let Some(query) = self.text.clone() else { return Ok(plan) };
+            let (parameters, outline) = (run.parameters.to_vec(), String::new());
+            execution::push_to_owners(plan, &Origin { query, parameters, started: run.started, path: run.path, outline })
         })
     }
 

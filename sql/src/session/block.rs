@@ -133,11 +133,11 @@ impl Created {
 
 /// For a table that is held already.
 impl Gate for Created {
-    fn holding<T>(&self, _: &[TableId], work: impl FnOnce() -> T) -> T {
+    fn holding<T, E: From<es2_types::Error>>(&self, _: &[TableId], work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         work()
     }
 
-    fn stamp(&self, floor: Timestamp) -> Timestamp {
+    fn stamp(&self, floor: Timestamp) -> Result<Timestamp> {
         self.database.ltm.stamp(floor)
     }
 

@@ -79,6 +79,10 @@ impl Session {
                     "transaction_read_only" => {
                         (&*name, if block.is_some_and(|it| it.is_read_only) { "on" } else { "off" }.into())
                     }
+                    "es2.commit_id" => {
+                        let cluster = self.engine.database.node()?;
+                        (&*name, self.commit_id.get_or_insert_with(|| cluster.new_commit_id()).to_string())
+                    }
                     "time.zone" => ("timezone", self.settings.show("timezone")?),
                     name => (name, self.settings.show(name)?),
                 };

@@ -12,6 +12,7 @@ use std::time::SystemTime;
 use block::{Block, Created};
 use es2_access::AccessPath;
 use es2_catalog::{Privilege, UserId};
+use es2_cluster::{CommitId, under_commit_id};
 use es2_txn::Isolation;
 use es2_types::{Result, Type, Value, err, excerpt};
 pub use serving::{QUICK_BYTES, Step, sample};
@@ -36,6 +37,8 @@ pub struct Session {
     /// `None` for one who may do everything.
     user: Option<UserId>,
     is_read_only: bool,
+    /// What its next commit is to be known by in a cluster.
+    pub commit_id: Option<CommitId>,
 }
 
 enum Stage {
@@ -54,8 +57,7 @@ impl Session {
             stage: Stage::Idle,
             named: HashMap::new(),
             canceller: Canceller::default(),
-            user: None,
-            is_read_only: false,
+            user: None, is_read_only: false, commit_id: None,
         }
     }
 
@@ -78,13 +80,13 @@ impl Session {
             return None;
         };
         let store = &self.engine.database.store;
-        if parameters.len() != prepared.parameters || store.is_read_only() && !may_read || prepared.copy.is_some() {
+        if parameters.len() != prepared.parameters || (store.is_read_only() || store.is_node()) && !may_read || prepared.copy.is_some() {
             return None;
         }
         read.direct.peek(|select| {
             self.user
                 .map_or(Some(()), |id| store.rights(Some(id)).ok()?.check(&select.scope.def, Privilege::Read).ok())?;
-            select.get(&store.snapshot().ok()?, parameters, may_read)
+            store.snapshot().map_or_else(|error| Some(Err(error)), |now| select.get(&now, parameters, may_read))
         })
     }
 
@@ -118,6 +120,11 @@ impl Session {
     }
 
     fn dispatch(&mut self, prepared: &Prepared, parameters: &[Value], manner: Manner<'_>) -> Result<Answer> {
+        if let mut id @ Some(_) = self.commit_id.take_if(|_| prepared.tag() != "SHOW") {
+            let outcome = under_commit_id(&mut id, || self.dispatch(prepared, parameters, manner));
+            self.commit_id = id;
+            return outcome;
+        }
         if parameters.len() != prepared.parameters {
             return Err(err!(
                 InvalidInput,

@@ -10,6 +10,7 @@ use es2_types::{Result, Type, Value, cause_of};
 use sqlparser::ast::Statement;
 
 use super::{Block, Session, Stage};
+use crate::commands::{COMMITTED, Command};
 use crate::errors::point;
 use crate::run::{Copied, Manner};
 use crate::statement::Kind;
@@ -85,7 +86,10 @@ impl Session {
         }
         let is_plain = prepared.text.len() <= QUICK_BYTES && !prepared.is_deep && self.settings.as_of.is_none();
         let has_created = matches!(&self.stage, Stage::Open(block) if !block.created.is_empty());
-        if !is_plain || has_created || prepared.copy.is_some() || parameters.len() != prepared.parameters {
+        // In a cluster, even a snapshot takes a message.
+        let begins = matches!(&prepared.kind, Kind::Other(it) if matches!(**it, Statement::StartTransaction { .. }));
+        let waits = self.engine.database.cluster.is_some() && !begins;
+        if !is_plain || has_created || waits || prepared.copy.is_some() || parameters.len() != prepared.parameters {
             return Step::Blocks { is_query: matches!(prepared.kind, Kind::Read(_) | Kind::Declare(..)) };
         }
         self.step(prepared, parameters).unwrap_or_else(|error| match cause_of(&error) {
@@ -126,7 +130,7 @@ impl Session {
 
     /// What a statement shows of its parameters. It does not block.
     pub fn parameters(&self, prepared: &Prepared) -> Result<Vec<Parameter>> {
-        Ok(parameters::infer(prepared, &self.engine.database.store.snapshot()?))
+        Ok(parameters::infer(prepared, &self.engine.database.store.catalog()?))
     }
 
     /// The columns that a statement would give, or for a COPY take. `None` if it gives no rows.
@@ -144,6 +148,8 @@ impl Session {
                 self.shape(&inner, &samples)
             }
             Kind::Other(it) if let Statement::Fetch { name, .. } = &**it => Ok(self.cursor(name)?.shape()),
+            // Running it would settle the commit's outcome.
+            Kind::Command(Command::ShowCommit(_)) => Ok(Some(Shape::new([(COMMITTED, Type::Boolean)]))),
             _ if prepared.tag() == "SHOW" => Ok(self.dispatch(prepared, parameters, Manner::Apart)?.shape()),
             _ => Ok(None),
         });

@@ -29,11 +29,11 @@ struct Validation<'a> {
 }
 
 impl Gate for Validation<'_> {
-    fn holding<T>(&self, _: &[TableId], work: impl FnOnce() -> T) -> T {
+    fn holding<T, E: From<es2_types::Error>>(&self, _: &[TableId], work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
         self.run.database().ltm.holding(self.tables, work)
     }
 
-    fn stamp(&self, floor: Timestamp) -> Timestamp {
+    fn stamp(&self, floor: Timestamp) -> Result<Timestamp> {
         self.run.database().ltm.stamp(floor)
     }
 

@@ -39,8 +39,8 @@ impl Inner {
     pub(crate) fn compact_step(&self, goal: Goal) -> Result<bool> {
         let tables: Vec<_> = self.state().tables.keys().copied().collect();
         // One table's failure must not keep the others from their turn.
-        let mut outcomes: Vec<_> = tables.into_iter().map(|table| self.compact_table(table, goal)).collect();
-        outcomes.extend((goal == Goal::Any).then(|| self.split_step()));
+        let mut outcomes: Vec<_> = tables.into_iter().map(|table| self.compact_table(table, goal, goal == Goal::Any)).collect();
+        outcomes.extend((goal == Goal::Any && !self.context.is_node()).then(|| self.split_step()));
         outcomes.into_iter().try_fold(false, |worked, outcome| Ok(outcome? || worked))
     }
 
@@ -58,7 +58,7 @@ impl Inner {
         };
         let at_first = outdated();
         while !outdated().is_disjoint(&at_first) && self.check_running().is_ok() {
-            match self.compact_table(id, Goal::Any) {
+            match self.compact_table(id, Goal::Any, false) {
                 Ok(true) => {}
                 Ok(false) => std::thread::sleep(POLL),
                 Err(_) => return,
@@ -66,14 +66,17 @@ impl Inner {
         }
     }
 
-    fn compact_table(&self, id: TableId, goal: Goal) -> Result<bool> {
+    /// With `only_own`, a node leaves the partitions of others to them. The owner of the first has the mixed segments.
+    fn compact_table(&self, id: TableId, goal: Goal, only_own: bool) -> Result<bool> {
         let Some(_shared) = self.compacting.try_read() else { return Ok(false) };
         let mut busy = self.busy_runs.lock();
         let state = self.state();
-        let (Some(table), horizon) = (state.tables.get(&id), state.horizon_at(self.context.env.clock.now())) else {
+        let (Some(table), horizon) = (state.tables.get(&id), state.horizon_at(&self.context)) else {
             return Ok(false);
         };
-        let plans = plan::next(table, goal, |run| busy.contains(&run), &self.context.config, horizon);
+        let peers = self.context.peers()?.filter(|_| only_own);
+        let is_own = |home: &Option<usize>| peers.as_ref().is_none_or(|it| it.owns(&table.def, home.unwrap_or(0)));
+        let plans = plan::next(table, crate::members::homes(&table.def).filter(is_own), goal, |run| busy.contains(&run), &self.context.config, horizon);
         let runs: HashSet<_> = plans.iter().flat_map(|plan| &plan.runs).copied().collect();
         busy.extend(&runs);
         drop((busy, state));
@@ -89,7 +92,7 @@ impl Inner {
         let tables: Vec<_> = self.state().tables.keys().copied().collect();
         for (id, is_mixed) in tables.into_iter().flat_map(|id| [(id, true), (id, false)]) {
             let state = self.state();
-            let (Some(table), horizon) = (state.tables.get(&id), state.horizon_at(self.context.env.clock.now())) else {
+            let (Some(table), horizon) = (state.tables.get(&id), state.horizon_at(&self.context)) else {
                 continue;
             };
             let homes = crate::members::homes(&table.def).filter(|home| home.is_none() == is_mixed);

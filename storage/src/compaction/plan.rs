@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::members::{Member, homes};
+use crate::members::Member;
 use crate::{Config, TableState, Timestamp};
 
 /// This many runs of one size class are merged, and each class is this many times larger than the last.
@@ -64,13 +64,12 @@ pub(super) fn is_outdated(member: &Member) -> bool {
 
 /// The plans of the next step for a table, apart from the runs that are `busy`.
 pub(super) fn next(
-    table: &TableState,
-    goal: Goal,
+    table: &TableState, homes: impl Iterator<Item = Option<usize>>, goal: Goal,
     busy: impl Fn(u64) -> bool,
     config: &Config,
     horizon: Timestamp,
 ) -> Vec<Plan> {
-    let plans = homes(&table.def).filter_map(|home| {
+    let plans = homes.filter_map(|home| {
         let (misplaced, mut runs): (Vec<_>, Vec<_>) =
             live_runs(table, home).into_iter().partition(|run| run[0].segment.is_misplaced());
         let count = runs.len();

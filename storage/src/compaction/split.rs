@@ -4,11 +4,11 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use es2_catalog::Place;
-use es2_types::{Result, limits};
+use es2_catalog::{Alter, Place};
+use es2_types::{Result, key, limits};
 
 use crate::store::Inner;
-use crate::{Config, TableState};
+use crate::{Config, Gate, Store, TableState};
 
 impl Inner {
     /// Splits one partition, if any is too large.
@@ -33,6 +33,21 @@ impl Inner {
             return Ok(true);
         }
         Ok(false)
+    }
+}
+
+impl Store {
+    /// Splits one of the partitions that this node looks after, if any is too large. In a cluster that moves keys to
+    /// another owner, and so is a change of the table.
+    pub fn split_own(&self, gate: &impl Gate) -> Result<()> {
+        let peers = self.inner.context.peers()?.filter(|_| self.inner.may_split.swap(false, Ordering::AcqRel));
+        for table in self.inner.state().tables.values().filter(|it| peers.iter().any(|peers| peers.owns(&it.def, 0))) {
+            if let Some((bound, partitioner)) = next_bound(table, self.config())?.zip(table.def.partitioner.as_ref()) {
+                let types: Vec<_> = partitioner.columns.iter().map(|&column| table.def.types[column]).collect();
+                return self.alter(&table.def, &Alter::new().split_partition(key::decode(&bound, &types)?), gate);
+            }
+        }
+        Ok(())
     }
 }
 

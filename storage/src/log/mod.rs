@@ -4,12 +4,17 @@
 //! frame with a good one after it is damage, not a crash. So is a log that ends before a record which the
 //! manifest vouches for; closing publishes a manifest that vouches for all.
 
+mod journal;
 mod reader;
 mod record;
 mod writer;
 
+use es2_types::Result;
+use es2_types::tuple::Decoder;
 use serde::{Deserialize, Serialize};
 
+pub use journal::Journal;
+pub(crate) use journal::NODE_FOLDER;
 pub(crate) use reader::LogReader;
 pub use record::{Record, Write};
 pub(crate) use writer::LogWriter;
@@ -18,6 +23,14 @@ pub(crate) const FOLDER: &str = "log";
 const EXTENSION: &str = "log";
 const FRAME_MAGIC: [u8; 4] = *b"\xe5es2";
 const FRAME_HEADER_BYTES: usize = 16;
+
+/// What a frame has a series of, each with its number.
+pub(crate) trait Entry: Sized {
+    fn encode(&self, sequence: u64, out: &mut Vec<u8>);
+
+    /// The next one, which must have the number `sequence`.
+    fn decode(input: &mut Decoder<'_>, sequence: u64) -> Result<Self>;
+}
 
 /// Where a log file starts: everything before it is in segments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

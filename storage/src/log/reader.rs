@@ -3,7 +3,7 @@ use std::sync::Arc;
 use es2_types::tuple::Decoder;
 use es2_types::{Result, err};
 
-use super::{EXTENSION, FOLDER, FRAME_HEADER_BYTES, FRAME_MAGIC, LogMark, Record, frame_header};
+use super::{EXTENSION, FOLDER, FRAME_HEADER_BYTES, FRAME_MAGIC, LogMark, Entry, frame_header};
 use crate::envelope::{Attempt, damaged, io_failure, unseal};
 use crate::fs::{FileSystem, LocalDisk, ReadFile, numbered};
 
@@ -29,11 +29,11 @@ impl LogReader {
     }
 
     /// Gives `apply` every record that was added since the last call. Those before `logged_until` must be there.
-    pub fn read(
+    pub fn read<E: Entry>(
         &mut self,
         disk: &dyn FileSystem,
         logged_until: u64,
-        mut apply: impl FnMut(Record) -> Result<()>,
+        mut apply: impl FnMut(E) -> Result<()>,
     ) -> Result<()> {
         // Listed first: a file is complete before the next one appears.
         let files = numbered(disk, FOLDER, EXTENSION).attempt("list", disk, FOLDER)?;
@@ -60,11 +60,11 @@ impl LogReader {
         let _ = disk.open_log(&self.mark.path()).and_then(|mut file| file.sync());
     }
 
-    fn read_file(
+    fn read_file<E: Entry>(
         &mut self,
         disk: &dyn FileSystem,
         is_last: bool,
-        apply: &mut impl FnMut(Record) -> Result<()>,
+        apply: &mut impl FnMut(E) -> Result<()>,
     ) -> Result<()> {
         let (path, number) = (self.mark.path(), self.mark.file);
         let file = disk.open(&path).attempt("read", disk, &path)?;
@@ -103,7 +103,7 @@ impl LogReader {
             has_successor = false;
             let (frame_bytes, mut input) = ((FRAME_HEADER_BYTES + payload.len()) as u64, Decoder(payload));
             while !input.0.is_empty() {
-                Record::decode(&mut input, self.next_sequence)
+                E::decode(&mut input, self.next_sequence)
                     .and_then(&mut *apply)
                     .map_err(|error| damaged(&name, error))?;
                 self.next_sequence += 1;

@@ -41,8 +41,8 @@ impl Write {
     }
 }
 
-impl Record {
-    pub(super) fn encode(&self, sequence: u64, out: &mut Vec<u8>) {
+impl super::Entry for Record {
+    fn encode(&self, sequence: u64, out: &mut Vec<u8>) {
         let sections = || self.writes.chunk_by(|a, b| a.table == b.table);
         out.push(COMMIT);
         put_varint(sequence, out);
@@ -63,8 +63,7 @@ impl Record {
         }
     }
 
-    /// The next record, which must have the number `sequence`.
-    pub(super) fn decode(input: &mut Decoder<'_>, sequence: u64) -> Result<Self> {
+    fn decode(input: &mut Decoder<'_>, sequence: u64) -> Result<Self> {
         if input.array()? != [COMMIT] || input.varint::<u64>()? != sequence {
             return Err(err!(Corrupt, "record {sequence} is missing"));
         }

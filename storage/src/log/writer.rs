@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use es2_types::{Error, Result, err};
 
-use super::{FOLDER, FRAME_HEADER_BYTES, LogMark, LogReader, Record, frame_header};
+use super::{Entry, FOLDER, FRAME_HEADER_BYTES, LogMark, LogReader, frame_header};
 use crate::envelope::{Attempt, io_failure};
 use crate::fs::{LocalDisk, LogFile};
 
@@ -66,7 +66,7 @@ impl LogWriter {
     }
 
     /// Makes `records` durable.
-    pub fn append(&mut self, records: &[Record]) -> Result<()> {
+    pub fn append(&mut self, records: &[impl Entry]) -> Result<()> {
         self.check()?;
         let mut frame = std::mem::take(&mut self.buffer);
         frame.clear();

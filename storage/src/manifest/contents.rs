@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 use super::EXTENSION;
 use crate::context::Context;
 use crate::deletions::{DeathsFile, read_dead};
-use crate::envelope::seal;
+use crate::cluster::{Marks, Retired};
+use crate::envelope::seal_as;
 use crate::files::{FileId, FileKind, FileRef, SmallFile, Stage, StoredFile};
 use crate::index_file::IndexMeta;
 use crate::log::LogMark;
@@ -62,6 +63,10 @@ pub(crate) struct Manifest {
     pub obsolete: Vec<(FileId, Timestamp)>,
     settings: Settings,
     tables: Vec<TableEntry>,
+    #[serde(default, rename = "cluster", skip_serializing_if = "Option::is_none")]
+    pub marks: Option<Arc<Marks>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    retired: Vec<(Timestamp, TableEntry)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -115,6 +120,11 @@ struct DeathsEntry {
     latest: Timestamp,
 }
 
+/// Nothing in a manifest is without a form in JSON.
+fn json(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).unwrap_or_default()
+}
+
 impl Manifest {
     pub fn of(state: &State, context: &Context, last_commit: Timestamp, logged_until: u64) -> Self {
         Self {
@@ -124,10 +134,12 @@ impl Manifest {
             last_commit,
             checkpointed: state.checkpointed,
             horizon: state.horizon,
-            next_id: context.next_id.load(Ordering::Relaxed),
+            next_id: context.next_id.load(Ordering::Relaxed).max(state.next_id),
             log: state.log,
             settings: state.settings.clone(),
             tables: state.tables.values().map(|table| TableEntry::of(table)).collect(),
+            marks: state.marks.clone(),
+            retired: state.retired.iter().map(|it| (it.until, TableEntry::of(&it.table))).collect(),
         }
     }
 
@@ -145,21 +157,37 @@ impl Manifest {
     }
 
     pub fn sealed(&self) -> Vec<u8> {
-        // Nothing in it is without a form in JSON.
-        seal(EXTENSION, &serde_json::to_vec(self).unwrap_or_default())
+        // Only a cluster needs version 4, so earlier releases go on reading other databases.
+        seal_as(EXTENSION, if self.marks.is_some() { 4 } else { 3 }, &json(self))
     }
 
     /// The state that it describes, with empty write caches.
     pub fn load(self, context: &Arc<Context>) -> Result<State> {
+        self.load_over(context, None)
+    }
+
+    /// The same with whatever has not changed since `previous`, so that plans stay valid and little is read.
+    pub fn load_over(self, context: &Arc<Context>, previous: Option<&State>) -> Result<State> {
         if self.lineage.role == Role::Unfinished {
             let store = context.env.store.locate("");
             return Err(err!(NotFound, "{store} holds a backup or a restore that has not finished; run that again"));
         }
-        context.next_id.fetch_max(self.next_id, Ordering::Relaxed);
-        let tables = self.tables.into_iter().map(|entry| Ok((entry.definition.id, Arc::new(entry.load(context)?))));
+        if !context.is_node() {
+            context.next_id.fetch_max(self.next_id, Ordering::Relaxed);
+        }
+        let table = |entry: TableEntry| {
+            let (id, known) = (entry.definition.id, previous.and_then(|it| it.tables.get(&entry.definition.id)));
+            Ok((id, entry.load_over(context, known)?))
+        };
+        let retired = |(until, entry): (Timestamp, TableEntry)| {
+            let mut known = previous.iter().flat_map(|it| &it.retired);
+            let known = known.find(|it| (it.until, it.table.def.id) == (until, entry.definition.id));
+            Ok(Retired { until, table: entry.load_over(context, known.map(|it| &it.table))? })
+        };
         Ok(State {
-            tables: tables.collect::<Result<_>>()?,
-            settings: self.settings,
+            tables: self.tables.into_iter().map(table).collect::<Result<_>>()?,
+            retired: self.retired.into_iter().map(retired).collect::<Result<_>>()?,
+            marks: self.marks, next_id: self.next_id, settings: self.settings,
             checkpointed: self.checkpointed,
             horizon: self.horizon,
             obsolete: self.obsolete,
@@ -169,7 +197,7 @@ impl Manifest {
 
     /// The files that it names, each with the checksum that it has for it.
     pub fn files(&self) -> HashMap<FileId, u32> {
-        let tables = || self.tables.iter().map(|table| &table.files);
+        let tables = || self.tables.iter().chain(self.retired.iter().map(|it| &it.1)).map(|table| &table.files);
         let segments = tables().flat_map(|it| it.segments.iter().chain(&it.history)).flat_map(|it| &it.contents.files);
         let small = tables().flat_map(|table| table.dead.iter().chain(table.deaths.iter().map(|entry| &entry.file)));
         let indexes =
@@ -214,6 +242,18 @@ impl TableEntry {
         }
     }
 
+    fn load_over(mut self, context: &Arc<Context>, known: Option<&Arc<TableState>>) -> Result<Arc<TableState>> {
+        let Some(known) = known else { return self.load(context).map(Arc::new) };
+        known.last_key.fetch_max(self.last_key, Ordering::Relaxed);
+        if json(&self.definition) == json(&known.def) {
+            if self.created == known.created && json(&self.files) == json(&Self::of(known).files) {
+                return Ok(known.clone());
+            }
+            self.definition = known.def.clone();
+        }
+        Ok(Arc::new(TableState { last_key: known.last_key.clone(), reads: known.reads.clone(), ..self.load(context)? }))
+    }
+
     fn load(self, context: &Arc<Context>) -> Result<TableState> {
         let (def, files) = (self.definition, self.files);
         let dead_file = files.dead.map(|file| SmallFile::published(context, def.id, FileKind::Dead, file));
@@ -251,8 +291,7 @@ impl TableEntry {
             dead_file,
             deaths: deaths.collect(),
             last_key: Arc::new(self.last_key.into()),
-            reads: self.reads,
-            ..TableState::new(def.clone(), self.created)
+            reads: self.reads, peers: context.peers.get().cloned(), ..TableState::new(def.clone(), self.created)
         })
     }
 }

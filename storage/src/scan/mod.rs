@@ -17,7 +17,8 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::FilterBuilder;
-use es2_types::Result;
+use es2_types::{Error, Result};
+use parking_lot::Mutex;
 use es2_types::expr::Predicate;
 use es2_types::key::KeyRange;
 use roaring::RoaringBitmap;
@@ -28,10 +29,14 @@ pub(crate) use segment_rows::{SegmentRows, Step};
 pub use sieve::{KeySet, Sieve};
 use sifter::Sifter;
 
+use crate::cluster::{Job, Part};
 use crate::files::FileId;
 use crate::segment::Times;
 use crate::write_cache::CHUNK_VERSIONS;
 use crate::{Member, Segment, TableView, Timestamp};
+
+/// The worker that does [`TableView::scan`].
+pub const PLAIN_SCAN: &str = "scan";
 
 /// What a scan returns.
 #[derive(Clone, Debug, Default)]
@@ -86,6 +91,9 @@ enum Morsel {
     Keys(Vec<Vec<u8>>),
     Rows(Vec<RowRef>, bool),
     Feed(Box<dyn Feed>, Option<Arc<Segment>>),
+    /// Rows from other nodes, with their partition if they have only one.
+    Part(Arc<Mutex<Box<dyn Part>>>, Option<usize>),
+    Failure(Error),
 }
 
 impl Morsel {
@@ -95,6 +103,7 @@ impl Morsel {
             Self::Versions(_, versions) => versions.len(),
             Self::Feed(_, Some(segment)) => segment.rows() as usize,
             Self::KeyRange(..) | Self::Keys(_) | Self::Rows(..) | Self::Feed(_, None) => 1,
+ Self::Part(..) | Self::Failure(_) => 1,
         }
     }
 
@@ -134,10 +143,19 @@ impl TableView {
 
     /// Plans a scan that uses no index.
     pub fn scan(self, spec: ScanSpec) -> Result<Cursor> {
-        let plan = self
-            .named_keys(spec.predicate.as_ref())
+        if self.is_distributed() {
+            let parts = self.ask_owners(Job { worker: PLAIN_SCAN, spec: spec.clone(), argument: Vec::new() })?;
+            return Ok(self.scan_parts(spec, parts));
+        }
+        let plan = self .named_keys(spec.predicate.as_ref())
             .map_or_else(|| self.whole(spec.predicate.as_ref()), |keys| vec![Work::Keys(keys)]);
         self.scan_by(spec, plan)
+    }
+
+    /// A scan of the rows that its owners give.
+    pub fn scan_parts(self, spec: ScanSpec, parts: Vec<Box<dyn Part>>) -> Cursor {
+        let morsels = parts.into_iter().map(|part| Morsel::Part(Arc::new(part.into()), None)).collect();
+        Cursor { view: self, spec: Arc::new(spec), only: None, sifter: None, morsels }
     }
 
     /// The plan that scans every segment and write cache that can have a match.
@@ -213,7 +231,8 @@ impl TableView {
         Ok(SegmentRows::new(member, dead, time))
     }
 
-    fn matching_partitions(&self, predicate: Option<&Predicate>) -> Vec<bool> {
+    /// For each partition, whether a row of it can meet a condition.
+    pub fn matching_partitions(&self, predicate: Option<&Predicate>) -> Vec<bool> {
         let def = &self.table.def;
         def.partitioner
             .as_ref()
@@ -228,6 +247,9 @@ impl TableView {
             for (segment, deaths) in file.read()? {
                 *alive.entry(segment).or_default() |= deaths.after(time);
             }
+        }
+        for (segment, foreign) in self.table.restriction.iter().flat_map(|it| &it.foreign) {
+            alive.entry(*segment).and_modify(|alive| *alive -= &**foreign);
         }
         Ok(alive)
     }
@@ -282,6 +304,11 @@ impl Cursor {
                 Some(pick) => return self.put_in_front(pick, spec).map(|()| Rows::default()),
                 None => None,
             },
+            Some(Morsel::Part(part, _)) => match part.lock().next_rows()? {
+                Some(rows) => return Ok(rows),
+                None => None,
+            },
+            Some(Morsel::Failure(error)) => return Err(error.clone()),
             None => None,
         };
         if step.is_none() {
@@ -332,6 +359,11 @@ impl Cursor {
     /// sieve lacks.
     #[must_use]
     pub fn for_query(self, sieves: Vec<Sieve>) -> Self {
+        for morsel in &self.morsels {
+            if let Morsel::Part(part, _) = morsel {
+                part.lock().for_query(&sieves);
+            }
+        }
         Self { sifter: Some(Arc::new(Sifter::new(self.view.def(), &self.spec, sieves))), ..self }
     }
 
@@ -340,8 +372,7 @@ impl Cursor {
         let config = self.view.config();
         let (size, threads, mut pieces) = (2 * config.row_group_rows, config.threads, Vec::new());
         // A piece fetches ahead only within itself.
-        if self.view.is_remote() {
-            return self.split(threads);
+        if self.view.is_remote() && !self.view.is_distributed() { return self.split(threads);
         }
         while let Some(next) = self.morsels.front_mut() {
             let front = if next.rows() > size { next.split_front(size) } else { None };

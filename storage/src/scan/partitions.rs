@@ -25,6 +25,7 @@ impl Morsel {
             _ if def.partitions() == 1 => Some(0),
             Self::Segment(rows) => rows.segment.home(),
             Self::Feed(_, Some(segment)) => segment.home(),
+ Self::Part(_, home) => *home,
             _ => None,
         }
     }
@@ -54,8 +55,21 @@ impl Cursor {
         Arc::new(spec)
     }
 
+    /// Has the rows from other nodes come apart for each partition.
+    fn divide_parts(&mut self) {
+        let divide = |morsel: Morsel| match &morsel {
+            Morsel::Part(part, None) if self.view.def().partitions() > 1 => match part.lock().by_partition() {
+                Ok(parts) => parts.into_iter().map(|(home, it)| Morsel::Part(Arc::new(it.into()), Some(home))).collect(),
+                Err(error) => vec![Morsel::Failure(error)],
+            },
+            _ => vec![morsel],
+        };
+        self.morsels = std::mem::take(&mut self.morsels).into_iter().flat_map(divide).collect();
+    }
+
     /// Divides what is left into one part for each partition, in their order.
-    pub fn split_by_partition(self) -> Vec<Self> {
+    pub fn split_by_partition(mut self) -> Vec<Self> {
+        self.divide_parts();
         let (def, spec) = (&self.view.table.def, self.with_partition_columns());
         let mut wanted = self.view.matching_partitions(self.spec.predicate.as_ref());
         if let Some(only) = &self.only {
@@ -66,6 +80,7 @@ impl Cursor {
             let partitions = match morsel {
                 Morsel::Segment(rows) => rows.segment.partitions.clone(),
                 Morsel::Feed(_, Some(segment)) => segment.partitions.clone(),
+ Morsel::Part(_, Some(home)) => *home..=*home,
                 _ => 0..=def.partitions() - 1,
             };
             partitions.filter(|&it| wanted[it]).for_each(|partition| parts[partition].push_back(morsel.clone()));
@@ -77,6 +92,7 @@ impl Cursor {
 
     /// How many of the remaining rows each partition has.
     pub fn count_by_partition(mut self) -> Result<Vec<u64>> {
+        self.divide_parts();
         let (def, spec) = (self.view.table.def.clone(), self.with_partition_columns());
         let (mut counts, own_spec) = (vec![0; def.partitions()], self.spec.clone());
         while let Some(home) = self.morsels.front().map(|morsel| morsel.home(&def)) {

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 /// A set with a wider range of values than this many bits for each is hashed, unless the range is small anyway.
 const BITS_PER_KEY: u64 = 64;
 const SMALL_BITS: u64 = 1 << 24;
 const HASHED_BITS_PER_KEY: u64 = 16;
 
 /// Says that only the rows with one of some values in a column are wanted.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Sieve {
     /// A stored column of integers, dates or timestamps.
     pub column: usize,
@@ -17,6 +19,7 @@ pub struct Sieve {
 }
 
 /// A set of integers, which may claim to have others too.
+#[derive(Serialize, Deserialize)]
 pub struct KeySet {
     least: i64,
     /// The bit that values outside the range fall on, and which is never set; `None` if values are hashed.

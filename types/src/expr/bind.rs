@@ -19,7 +19,7 @@ impl Predicate {
     pub fn bind(expr: &Expr, table: &[Column]) -> Result<Self> {
         let mut binder = Binder { table, columns: Vec::new() };
         let root = binder.bind(expr)?.condition()?;
-        Ok(Self { root, columns: binder.columns })
+        Ok(Self { root, columns: binder.columns, source: Some(expr.clone().into()) })
     }
 }
 

@@ -15,6 +15,8 @@ use crate::{Type, Value};
 pub struct Predicate {
     pub(super) root: Bound,
     pub(super) columns: Vec<usize>,
+    /// What it was bound from, unless it is a part of that.
+    pub(super) source: Option<std::sync::Arc<super::Expr>>,
 }
 
 /// An expression bound to the columns of one table, whose result goes into a column.
@@ -80,6 +82,11 @@ impl Predicate {
 }
 
 impl Predicate {
+    /// The condition as it was written, for binding on another node.
+    pub fn source(&self) -> Option<&super::Expr> {
+        self.source.as_deref()
+    }
+
     /// Conditions that all hold where this one does, and that may be tested in any order.
     pub fn parts(&self) -> Vec<Self> {
         fn gather(node: Bound, parts: &mut Vec<Bound>) {
@@ -105,8 +112,7 @@ impl Predicate {
                     columns.extend((*slot == columns.len()).then_some(column));
                 }
             });
-            Self { root, columns }
-        };
+            Self { root, columns, source: None } };
         parts.into_iter().map(part).collect()
     }
 }
