@@ -23,6 +23,7 @@ def main(arguments: list[str]) -> int:
         "s3": S3(root / "s3"),
         "mariadb": MariaDb(root / "mariadb"),
         "postgres": Postgres(root / "postgres"),
+        "postgres-pair": Postgres(root / "postgres-pair", has_standby=True),
     }
     match arguments:
         case ["start", name] if name in services:

@@ -108,7 +108,8 @@ impl BoundScan {
         let order = request.order.as_ref().map(|order| Order::bind(def, order)).transpose()?;
         let count = if let Some(OrderRequest::Nearest { count, .. }) = request.order { Some(count) } else { None };
         let limit = request.limit.into_iter().chain(count).min();
-        let wishes = Wishes { path: request.path, limit, order, asked_order: request.order.clone(), explains: request.explains };
+        let wishes =
+            Wishes { path: request.path, limit, order, asked_order: request.order.clone(), explains: request.explains };
         Ok(Self { wishes, ..Self::of(projection, request.filter.as_ref())? })
     }
 

@@ -8,7 +8,10 @@ use crate::{ClusterStatus, Db, Result};
 impl Db {
     async fn ask_cluster<T: serde::de::DeserializeOwned + Send + 'static>(&self, call: Call) -> Result<T> {
         let client = self.client().filter(|client| client.is_cluster());
-        client.ok_or_else(|| err!(InvalidInput, "the database is not a cluster; name a node as es2://host:port"))?.call(call).await
+        client
+            .ok_or_else(|| err!(InvalidInput, "the database is not a cluster; name a node as es2://host:port"))?
+            .call(call)
+            .await
     }
 
     /// A cluster's nodes, and where the partitions of its tables are.

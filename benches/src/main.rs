@@ -14,6 +14,7 @@ mod rows;
 mod server;
 mod sql;
 mod tpch;
+mod tpcw;
 mod views;
 
 use std::path::PathBuf;
@@ -47,6 +48,7 @@ enum Benchmark {
     Prepared,
     Views,
     Server,
+    Tpcw,
 }
 
 /// Measures es2 beside its peers.
@@ -72,6 +74,12 @@ struct Setup {
     /// The URL of an empty PostgreSQL database, with its password
     #[arg(long)]
     postgres: Option<String>,
+    /// The same of one that has a synchronous standby
+    #[arg(long)]
+    postgres_pair: Option<String>,
+    /// The URL of an etcd
+    #[arg(long)]
+    etcd: Option<String>,
     /// An earlier release build of the command, to compare the import of CSV with
     #[arg(long)]
     earlier: Option<PathBuf>,
@@ -113,6 +121,7 @@ fn main() -> Result<()> {
             Benchmark::Prepared => rows::prepared(&setup),
             Benchmark::Views => views::run(&setup),
             Benchmark::Server => server::run(&setup),
+            Benchmark::Tpcw => tpcw::run(&setup),
         }?;
     }
     Ok(())

@@ -15,14 +15,14 @@ const TRIPS: u64 = 1_000_000;
 const IDLE_CONNECTIONS: usize = 1000;
 const SMALL_BUDGET_MIB: u32 = 256;
 
-struct Server {
+pub struct Server {
     process: Child,
-    grpc: String,
+    pub grpc: String,
     pg: String,
 }
 
 impl Server {
-    fn start(setup: &Setup, folder: &tempfile::TempDir, options: &[&str]) -> Result<Self> {
+    pub fn start(setup: &Setup, folder: &tempfile::TempDir, options: &[&str]) -> Result<Self> {
         let [grpc, pg] =
             [TcpListener::bind("127.0.0.1:0")?, TcpListener::bind("127.0.0.1:0")?].map(|it| it.local_addr());
         let (grpc, pg, mut command) = (grpc?.to_string(), pg?.to_string(), Command::new(&setup.es2));
@@ -35,7 +35,7 @@ impl Server {
         Ok(server)
     }
 
-    fn url(&self) -> String {
+    pub fn url(&self) -> String {
         format!("postgresql://bench@{}/es2?sslmode=disable", self.pg)
     }
 

@@ -41,12 +41,10 @@ fn number(number: impl Into<Option<u64>>) -> Value {
 }
 
 fn summary(status: &ClusterStatus) -> String {
-    let troubles = [
-        (status.unavailable, "unavailable"),
-        (status.short_of_backups, "short of backups"),
-        (status.moving, "moving"),
-    ];
-    let troubles: Vec<_> = troubles.iter().filter(|it| it.0 > 0).map(|(count, state)| format!("{count} {state}")).collect();
+    let troubles =
+        [(status.unavailable, "unavailable"), (status.short_of_backups, "short of backups"), (status.moving, "moving")];
+    let troubles: Vec<_> =
+        troubles.iter().filter(|it| it.0 > 0).map(|(count, state)| format!("{count} {state}")).collect();
     let troubles = if troubles.is_empty() { "all in place".into() } else { troubles.join(", ") };
     let published = status.published_epoch.map_or("no epoch yet".into(), |epoch| format!("epoch {epoch}"));
     let (count, backups) = (status.virtual_nodes, counted(status.backups, "backup"));
@@ -61,7 +59,15 @@ pub fn status(db: &Db, partitions: bool, format: Option<Format>) -> Outcome {
             let checkpointed = it.checkpointed.and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
             let checkpointed = checkpointed.map_or(Value::Null, |since| Value::TimestampTz(since.as_micros() as i64));
             let (partition, primary) = (number(u64::from(it.partition)), number(it.primary.map(u64::from)));
-            vec![(&it.table).into(), partition, primary, listed(&it.backups), listed(&it.joining), number(it.lag), checkpointed]
+            vec![
+                (&it.table).into(),
+                partition,
+                primary,
+                listed(&it.backups),
+                listed(&it.joining),
+                number(it.lag),
+                checkpointed,
+            ]
         };
         let columns = [
             ("table", Text),
@@ -78,7 +84,9 @@ pub fn status(db: &Db, partitions: bool, format: Option<Format>) -> Outcome {
             let roles = [(status.authority, "authority"), (status.standby, "standby")];
             let role = roles.iter().find(|role| role.0 == Some(it.id)).map_or(Value::Null, |role| role.1.into());
             let mut row = vec![number(u64::from(it.id)), (&it.address).into(), it.state.to_string().into(), role];
-            row.extend([Some(it.primaries), Some(it.backups), Some(it.joining), it.lag, it.write_cache_bytes].map(number));
+            row.extend(
+                [Some(it.primaries), Some(it.backups), Some(it.joining), it.lag, it.write_cache_bytes].map(number),
+            );
             row
         };
         let texts = [("node", BigInt), ("address", Text), ("state", Text), ("timestamps", Text)];
@@ -87,7 +95,9 @@ pub fn status(db: &Db, partitions: bool, format: Option<Format>) -> Outcome {
     }
     tell(summary(&status));
     for node in &status.nodes {
-        node.failure.iter().for_each(|failure| tell(format_args!("warning: node {}: {}", node.id, print::printable(failure))));
+        node.failure
+            .iter()
+            .for_each(|failure| tell(format_args!("warning: node {}: {}", node.id, print::printable(failure))));
     }
     Ok(())
 }
@@ -98,8 +108,14 @@ pub fn drain(db: &Db, name: &str) -> Outcome {
     let mut named: Vec<_> = nodes.iter().filter(|node| node.id.to_string() == name || node.address == name).collect();
     let id = match (named.pop(), named.is_empty()) {
         (Some(node), true) => node.id,
-        (Some(_), false) => return Err(err!(InvalidInput, "several nodes have had {}; give a number", excerpt(name)).into()),
-        (None, _) => return Err(err!(NotFound, "the cluster has no node {}; es2 cluster status lists them", excerpt(name)).into()),
+        (Some(_), false) => {
+            return Err(err!(InvalidInput, "several nodes have had {}; give a number", excerpt(name)).into());
+        }
+        (None, _) => {
+            return Err(
+                err!(NotFound, "the cluster has no node {}; es2 cluster status lists them", excerpt(name)).into()
+            );
+        }
     };
     db.drain_node(id)?;
     let mut told = std::time::Instant::now();
@@ -110,7 +126,9 @@ pub fn drain(db: &Db, name: &str) -> Outcome {
             return Ok(());
         };
         if node.state == NodeState::Down && status.unavailable > 0 {
-            return Err(err!(Unavailable, "node {id} went down before it had handed everything over; start it again").into());
+            return Err(
+                err!(Unavailable, "node {id} went down before it had handed everything over; start it again").into()
+            );
         }
         if told.elapsed() > 25 * POLL {
             told = std::time::Instant::now();

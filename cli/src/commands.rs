@@ -49,7 +49,9 @@ pub fn run(cli: Cli) -> Outcome {
         Command::Alter { table, change } => alter(write(&table.db)?, &table.name, change),
         Command::Backup { db, destination } => stores::backup(&read(&db)?, &destination),
         Command::Restore { source, folder, store } => stores::restore(&source, &folder, store, options),
-        Command::Cluster(ClusterCommand::Status { db, partitions }) => cluster::status(&read(&db)?, partitions, cli.format),
+        Command::Cluster(ClusterCommand::Status { db, partitions }) => {
+            cluster::status(&read(&db)?, partitions, cli.format)
+        }
         Command::Cluster(ClusterCommand::Drain { db, node }) => cluster::drain(&write(&db)?, &node),
         Command::Serve(args) => serve::run(args, cli.memory),
         Command::Demo => demo::run(options),

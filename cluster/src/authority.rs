@@ -228,7 +228,8 @@ impl Node {
                 Ok(first) => return Ok(Reply::Key(first)),
                 Err(lack) => lack,
             };
-            let wanted = |last: u64| needed.unwrap_or(last.max(greatest).saturating_add(count)).saturating_add(RESERVED_KEYS);
+            let wanted =
+                |last: u64| needed.unwrap_or(last.max(greatest).saturating_add(count)).saturating_add(RESERVED_KEYS);
             let (counter, _) = self.reserve_in(&format!("keys/{}", table.0), wanted).await?;
             if let Some(office) = self.state.lock().office.as_mut().filter(|office| office.since == since) {
                 let own = office.keys.entry(table).or_insert(counter);

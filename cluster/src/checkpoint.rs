@@ -158,12 +158,20 @@ impl Node {
     }
 
     /// `None` if a replica has changed so that it no longer continues `basis`.
-    fn write_flush(&self, basis: Snapshot, closed: Vec<usize>, before: Timestamp) -> Result<Option<es2_storage::cluster::Flush>> {
+    fn write_flush(
+        &self,
+        basis: Snapshot,
+        closed: Vec<usize>,
+        before: Timestamp,
+    ) -> Result<Option<es2_storage::cluster::Flush>> {
         let mut tables = BTreeMap::<TableId, Vec<_>>::new();
         for &at in &closed {
             let state = self.state.lock();
-            let continues = |it: &&crate::replica::Replica| basis.marks().is_some_and(|marks| marks.flushed[at] == it.flushed);
-            let Some(replica) = state.replicas.get(&at).filter(|it| it.lead.is_some()).filter(continues) else { return Ok(None) };
+            let continues =
+                |it: &&crate::replica::Replica| basis.marks().is_some_and(|marks| marks.flushed[at] == it.flushed);
+            let Some(replica) = state.replicas.get(&at).filter(|it| it.lead.is_some()).filter(continues) else {
+                return Ok(None);
+            };
             replica.tables.iter().for_each(|(&id, it)| tables.entry(id).or_default().append(&mut it.before(before)));
         }
         let caches = tables.into_iter().filter(|it| !it.1.is_empty()).map(|(id, versions)| (id, cache_of(versions)));
@@ -176,7 +184,8 @@ impl Node {
         self.load_manifest(stamp.catalog).await?;
         let base = self.state.lock().base.clone();
         let defs = tables.into_iter().flatten().filter_map(|&id| base.def(id));
-        let mut left: Vec<_> = defs.flat_map(|def| (0..def.partitions()).map(|it| virtual_node(def, it, count))).collect();
+        let mut left: Vec<_> =
+            defs.flat_map(|def| (0..def.partitions()).map(|it| virtual_node(def, it, count))).collect();
         left.extend((0..count).filter(|_| tables.is_none()));
         left.sort_unstable();
         left.dedup();

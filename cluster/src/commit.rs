@@ -100,12 +100,17 @@ impl Node {
         if !is_plain && course.upkeep.is_none() {
             return Ok(None);
         }
-        commit.ops().chunk_by(|a, b| Arc::ptr_eq(&a.table, &b.table)).try_for_each(|it| snapshot.check_version(&it[0].table))?;
+        commit
+            .ops()
+            .chunk_by(|a, b| Arc::ptr_eq(&a.table, &b.table))
+            .try_for_each(|it| snapshot.check_version(&it[0].table))?;
         // A write that looks at nothing needs no place beforehand.
         let reserves = !is_plain || commit.ops().iter().any(|op| op.reads()) || !course.written.is_empty();
-        let named = commit.ops().iter().filter(|_| reserves).map(|op| {
-            (op.table.id, Key(op.key.clone()), op.reads() || is_watched(op.table.id), op.writes())
-        });
+        let named = commit
+            .ops()
+            .iter()
+            .filter(|_| reserves)
+            .map(|op| (op.table.id, Key(op.key.clone()), op.reads() || is_watched(op.table.id), op.writes()));
         let named = named.chain(course.written.drain(..).map(|(table, key)| (table, key, false, true)));
         let wanted = named.filter_map(|(table, key, reads, reserves)| {
             let def = snapshot.def(table)?;
@@ -148,7 +153,8 @@ impl Node {
         let (commit, deadline) = (&course.commit, &mut course.deadline);
         let step = |state: &mut State, now| {
             let holder = commit.is_holder.then_some(self.id);
-            let is_held = !state.plan.claims.is_empty() && commit.written_tables().any(|it| state.plan.holds(it, holder));
+            let is_held =
+                !state.plan.claims.is_empty() && commit.written_tables().any(|it| state.plan.holds(it, holder));
             if is_held && state.has_lease(self, now) {
                 *deadline = now + PATIENCE;
             }
@@ -190,7 +196,9 @@ impl Node {
         deadline: Duration,
     ) -> Result<Answer<()>> {
         // If one participant cannot be asked, the others would keep their keys until it can.
-        let are_up = |state: &mut State, _| wait_unless(shares.keys().all(|&at| state.plan.primary(at).is_some()), Event::Change);
+        let are_up = |state: &mut State, _| {
+            wait_unless(shares.keys().all(|&at| state.plan.primary(at).is_some()), Event::Change)
+        };
         if let Err(refusal) = self.until(deadline, are_up).await {
             return Ok(Err(refusal));
         }

@@ -19,7 +19,7 @@ impl Node {
         let Some(member) = plan.members.get_mut(&self.id).filter(|member| member.run == self.run) else { return };
         if member.lease.is_none() {
             (member.lease, member.served) = (Some(lease), self.run);
- plan.virtual_nodes.iter_mut().filter(|it| it.primary() == Some(self.id)).for_each(|it| it.crown(self.id));
+            plan.virtual_nodes.iter_mut().filter(|it| it.primary() == Some(self.id)).for_each(|it| it.crown(self.id));
             return;
         }
         if member.lease != Some(lease) {
@@ -45,7 +45,8 @@ impl Node {
         for (&at, replica) in &mut state.replicas {
             let seat = &mut plan.virtual_nodes[at];
             let Some(lead) = replica.lead.as_mut().filter(|_| seat.term == replica.term) else { continue };
-            let has_all = |node: &NodeId| lead.links.get(node).is_some_and(|it| it.counts && it.acked >= lead.safe.max(Some(0)));
+            let has_all =
+                |node: &NodeId| lead.links.get(node).is_some_and(|it| it.counts && it.acked >= lead.safe.max(Some(0)));
             let ready: Vec<_> = seat.joining.iter().copied().filter(has_all).collect();
             // Each change starts the others over, so it waits for all that are close.
             if !ready.is_empty() && (ready.len() == seat.joining.len() || seat.replicas.len() == 1) {
@@ -87,8 +88,10 @@ impl Node {
                 wait_unless(is_due, Event::Duty)?;
                 seen = view;
                 let in_use = state.plan.in_use();
-                let must_resign = state.office.as_ref().is_some_and(|it| !it.has_resigned) && !in_use.contains(&self.id);
-                let first = state.plan.members.iter().find(|(_, it)| it.lease.is_some_and(|it| state.leases.contains(&it)));
+                let must_resign =
+                    state.office.as_ref().is_some_and(|it| !it.has_resigned) && !in_use.contains(&self.id);
+                let first =
+                    state.plan.members.iter().find(|(_, it)| it.lease.is_some_and(|it| state.leases.contains(&it)));
                 let is_first = first.is_none_or(|(&node, _)| node == self.id);
                 Ok((self.next_plan(state, now), is_first || is_overdue, must_resign))
             };
@@ -137,7 +140,10 @@ impl Node {
                 return Err(err!(InvalidInput, "{node} is the last that is up and staying; start another first"));
             }
             if !plan.is_up(node) && plan.virtual_nodes.iter().any(|seat| seat.has(node)) {
-                return Err(err!(Unavailable, "{node} is down, and has commits that no node which is up has; start it first"));
+                return Err(err!(
+                    Unavailable,
+                    "{node} is down, and has commits that no node which is up has; start it first"
+                ));
             }
             plan.settle();
             plan.follow(&before);

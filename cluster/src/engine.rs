@@ -72,7 +72,9 @@ impl Peers for Link {
 
     fn oldest_snapshot(&self) -> Timestamp {
         // A snapshot is just before its timestamp.
-        self.node().map(|node| node.state.lock().summary.oldest_snapshot.minus(Duration::from_micros(1))).unwrap_or_default()
+        self.node()
+            .map(|node| node.state.lock().summary.oldest_snapshot.minus(Duration::from_micros(1)))
+            .unwrap_or_default()
     }
 
     fn is_running(&self, id: u64) -> bool {
@@ -102,7 +104,11 @@ impl Coordinator for Cluster {
         with_next_id(|next| {
             let id = next.filter(|_| writes).unwrap_or_else(|| node.new_commit_id());
             let outcome = node.world.block_on(async {
-                if let Quick::Done(outcome) = node.commit(commit, id, Some(upkeep)).await { outcome } else { Err(unexpected()) }
+                if let Quick::Done(outcome) = node.commit(commit, id, Some(upkeep)).await {
+                    outcome
+                } else {
+                    Err(unexpected())
+                }
             });
             next.take_if(|_| writes && outcome.as_ref().err().is_none_or(|it| it.kind() != ErrorKind::Conflict));
             outcome
@@ -165,7 +171,8 @@ impl Cluster {
             let (mut swept, mut earlier) = (node.world.now(), None::<(Arc<Plan>, i64)>);
             while node.pause(UPKEEP_INTERVAL).await.is_ok() {
                 let (own, gate) = (node.clone(), gate.clone());
-                let _ = node.world.aside(move || gate.upgrade().map_or(Ok(()), |gate| own.store.split_own(&*gate))).await;
+                let _ =
+                    node.world.aside(move || gate.upgrade().map_or(Ok(()), |gate| own.store.split_own(&*gate))).await;
                 let plan = node.state.lock().plan.clone();
                 let is_due = node.world.now() >= swept + node.store.config().grace / 2;
                 if !is_due || plan.authority.is_none_or(|authority| authority.0 != node.id) {

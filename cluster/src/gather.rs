@@ -72,7 +72,8 @@ fn no_room(error: std::io::Error) -> Error {
 
 fn parts_of(fetch: &Arc<Fetch>, units: impl Iterator<Item = Vec<u32>>, ahead: usize) -> Vec<Box<dyn Part>> {
     let units: Arc<[_]> = units.map(|partitions| Unit { partitions, arrival: Mutex::default() }).collect();
-    let part = |number| Gathered { fetch: fetch.clone(), units: units.clone(), number, ahead, spool: None, chunk: None };
+    let part =
+        |number| Gathered { fetch: fetch.clone(), units: units.clone(), number, ahead, spool: None, chunk: None };
     (0..units.len()).map(|number| Box::new(part(number)) as _).collect()
 }
 
@@ -106,11 +107,13 @@ impl Fetch {
         let (Job { worker, spec, argument }, count) = (&self.job, self.node.virtual_nodes);
         let detail = self.detail.get_or_init(|| {
             let condition = spec.predicate.as_ref().and_then(|predicate| predicate.source().cloned());
-            let (columns, sieves, argument) = (spec.columns.clone(), self.sieves.get().cloned(), argument.clone().into());
+            let (columns, sieves, argument) =
+                (spec.columns.clone(), self.sieves.get().cloned(), argument.clone().into());
             let detail = Detail { worker: (*worker).into(), columns, condition, sieves, argument };
             Arc::new(rmp_serde::to_vec_named(&detail).unwrap_or_default().into())
         });
-        let mut virtual_nodes: Vec<_> = partitions.iter().map(|&it| virtual_node(&self.def, it as usize, count)).collect();
+        let mut virtual_nodes: Vec<_> =
+            partitions.iter().map(|&it| virtual_node(&self.def, it as usize, count)).collect();
         virtual_nodes.sort_unstable();
         virtual_nodes.dedup();
         let range = spec.predicate.as_ref().map(|it| it.key_range(&self.def.key)).unwrap_or_default();
@@ -195,7 +198,8 @@ impl Gathered {
         for unit in self.units[self.number..].iter().take(self.ahead) {
             let (is_started, arrival) = &mut *unit.arrival.lock();
             if !std::mem::replace(is_started, true) {
-                let ((sender, receiver), fetch, partitions) = (oneshot::channel(), self.fetch.clone(), unit.partitions.clone());
+                let ((sender, receiver), fetch, partitions) =
+                    (oneshot::channel(), self.fetch.clone(), unit.partitions.clone());
                 *arrival = Some(receiver);
                 world.spawn(Box::pin(async move {
                     let spool = fetch.all(partitions, || !sender.is_closed()).await;

@@ -84,7 +84,11 @@ pub(crate) fn own_workers() -> [(&'static str, Worker); 3] {
         let mut cursor = job.sieves.into_iter().fold(job.view.scan(job.spec)?, es2_storage::Cursor::for_query);
         Ok(Box::new(move || cursor.next_rows()))
     });
-    [(PLAIN_SCAN, scan), (es2_index::HOLDERS, once(es2_index::serve_holders)), (es2_txn::CHANGES, once(es2_txn::serve_changes))]
+    [
+        (PLAIN_SCAN, scan),
+        (es2_index::HOLDERS, once(es2_index::serve_holders)),
+        (es2_txn::CHANGES, once(es2_txn::serve_changes)),
+    ]
 }
 
 /// The next rows of a feed as an Arrow stream. It takes the feed at its end.
@@ -97,8 +101,10 @@ fn next_chunk(feed: &mut Option<Feed>) -> Result<Arc<ByteBuf>> {
         };
         let fields: Vec<_> = columns.iter().map(|it| Field::new("", it.data_type().clone(), true)).collect();
         // A few views may point into the text of a whole row group.
-        let compact = |it: ArrayRef| it.as_string_view_opt().map(|views| Arc::new(views.gc()) as ArrayRef).unwrap_or(it);
-        let (columns, options) = (columns.into_iter().map(compact), RecordBatchOptions::new().with_row_count(Some(count)));
+        let compact =
+            |it: ArrayRef| it.as_string_view_opt().map(|views| Arc::new(views.gc()) as ArrayRef).unwrap_or(it);
+        let (columns, options) =
+            (columns.into_iter().map(compact), RecordBatchOptions::new().with_row_count(Some(count)));
         let batch = RecordBatch::try_new_with_options(Schema::new(fields).into(), columns.collect(), &options)?;
         match &mut writer {
             Some(writer) => writer,
@@ -131,7 +137,8 @@ impl Node {
                     return Err(Halt::Wait(Event::Finished(at, earlier)));
                 }
                 let marks = lead.tables.entry(table).or_default();
-                marks.scanned = if self.settings.lacks(Guard::ReadMarks) { marks.scanned } else { marks.scanned.max(time) };
+                marks.scanned =
+                    if self.settings.lacks(Guard::ReadMarks) { marks.scanned } else { marks.scanned.max(time) };
                 fixed += 1;
             }
             // All in one step, because a new manifest trims the caches. A lead that came meanwhile began later anyway.
@@ -144,7 +151,8 @@ impl Node {
                 }
                 let is_in_way = |writer: &Writer| writer.writes_within(table, &KeyRange::default());
                 let closed = lead.writers.iter().find(|(_, it)| is_in_way(it)).map_or(time, |(&it, _)| it.min(time));
-                let closed = closed.min(lead.floor.unwrap_or_default().max(lead.tables.entry(table).or_default().scanned));
+                let closed =
+                    closed.min(lead.floor.unwrap_or_default().max(lead.tables.entry(table).or_default().scanned));
                 let versions = state.replicas.get_mut(&at).and_then(|replica| replica.tables.get_mut(&table));
                 caches.extend(versions.into_iter().flat_map(|versions| versions.caches(closed, time)));
             }
@@ -163,7 +171,8 @@ impl Node {
     pub async fn start_job(self: &Arc<Self>, order: Order, (base, caches): Fixed, deadline: Duration) -> Answer {
         let detail: Detail = rmp_serde::from_slice(&order.detail).map_err(|_| crate::node::unexpected())?;
         // A node answers a moment before its own start is over.
-        let find = |state: &mut State, _| state.jobs.workers.get(&detail.worker).cloned().ok_or(Halt::Wait(Event::Change));
+        let find =
+            |state: &mut State, _| state.jobs.workers.get(&detail.worker).cloned().ok_or(Halt::Wait(Event::Change));
         let (node, worker) = (self.clone(), self.until(deadline, find).await?);
         let start = move || {
             let (time, Order { table, virtual_nodes, partitions, .. }) = (Timestamp(order.stamp.time.0 - 1), &order);
@@ -182,10 +191,18 @@ impl Node {
                 });
                 view = part(divided.collect())?;
             }
-            let view = view.under_writes(order.writes.into_iter().map(|(key, row)| (key.0, row.map(|it| it.0))).collect())?;
+            let view =
+                view.under_writes(order.writes.into_iter().map(|(key, row)| (key.0, row.map(|it| it.0))).collect())?;
             let predicate = detail.condition.map(|it| Predicate::bind(&it, def.schema.columns())).transpose()?;
-            let (spec, snapshot) = (ScanSpec { columns: detail.columns, predicate }, base.with_owners(time, node.moment_at(order.stamp)));
-            let mut feed = Some(worker(Assignment { view, snapshot, spec, sieves: detail.sieves, argument: detail.argument.into_vec() })?);
+            let (spec, snapshot) =
+                (ScanSpec { columns: detail.columns, predicate }, base.with_owners(time, node.moment_at(order.stamp)));
+            let mut feed = Some(worker(Assignment {
+                view,
+                snapshot,
+                spec,
+                sieves: detail.sieves,
+                argument: detail.argument.into_vec(),
+            })?);
             next_chunk(&mut feed).map(|chunk| (chunk, feed))
         };
         let (chunk, feed) = self.world.aside(start).await?;

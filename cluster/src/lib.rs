@@ -58,4 +58,3 @@ pub use net::{Network, Security};
 pub use outcomes::{CommitId, under_commit_id};
 pub use placement::virtual_node_of_key;
 pub use status::{ClusterStatus, NodeState, NodeStatus, PartitionStatus, Routes};
-

@@ -93,7 +93,10 @@ impl Start {
             match (listing.plan.clone(), recovered.joined) {
                 (plan, Some((cluster, _))) if plan.as_ref().is_none_or(|plan| plan.identity != cluster) => {
                     let advice = "give the etcd and the store that it had, or use a new folder";
-                    return Err(err!(InvalidInput, "the folder is of another cluster than that of {store} in this etcd; {advice}"));
+                    return Err(err!(
+                        InvalidInput,
+                        "the folder is of another cluster than that of {store} in this etcd; {advice}"
+                    ));
                 }
                 (Some(plan), _) => return Ok((plan, listing)),
                 (None, _) => refusal.take().map_or(Ok(()), Err)?,
@@ -103,7 +106,8 @@ impl Start {
             if refusal.is_none() {
                 let (identity, backups) = (world.random(), self.settings.backups.unwrap_or(1));
                 let virtual_nodes = vec![Seat::default(); self.settings.virtual_nodes];
-                let plan = Plan { format: FORMAT, identity, revision: 1, era: 1, backups, virtual_nodes, ..Plan::default() };
+                let plan =
+                    Plan { format: FORMAT, identity, revision: 1, era: 1, backups, virtual_nodes, ..Plan::default() };
                 world.block_on(self.registry.replace(plan.into()))?;
             }
         }
@@ -117,30 +121,40 @@ impl Start {
             let mut plan = Plan { revision: before.revision + 1, ..Plan::clone(&before) };
             if plan.catalog == 0 {
                 let cluster = (plan.identity, plan.virtual_nodes.len());
-                (plan.next_run, plan.catalog) = (Store::adopt(&self.env, &self.config, &es2_index::Builder, cluster)?, 1);
+                (plan.next_run, plan.catalog) =
+                    (Store::adopt(&self.env, &self.config, &es2_index::Builder, cluster)?, 1);
             }
             plan.bury(&listing.leases);
             plan.settle();
-            let known = plan.members.iter().find(|(_, member)| member.journal == journal).map(|(&id, it)| (id, it.clone()));
+            let known =
+                plan.members.iter().find(|(_, member)| member.journal == journal).map(|(&id, it)| (id, it.clone()));
             let id = match &known {
                 Some((id, member)) if member.lease.is_some() && world.now() >= deadline => {
-                    return Err(err!(Unavailable, "{id} is running at {}, with a copy of this folder", member.peer_address));
+                    return Err(err!(
+                        Unavailable,
+                        "{id} is running at {}, with a copy of this folder",
+                        member.peer_address
+                    ));
                 }
                 Some((_, member)) if member.lease.is_some() => {
                     world.block_on(async { Ok(world.sleep(2 * TICK).await) })?;
                     continue;
                 }
-                
+
                 Some((id, member)) if member.served > recovered.joined.map_or(0, |joined| joined.1) => {
                     let advice = "drain it, and start a node in a new folder";
-                    return Err(err!(Corrupt, "the folder is an old copy of that of {id}, and may lack commits; {advice}"));
+                    return Err(err!(
+                        Corrupt,
+                        "the folder is an old copy of that of {id}, and may lack commits; {advice}"
+                    ));
                 }
                 Some((id, _)) => *id,
                 None => NodeId((plan.last_node += 1, plan.last_node).1),
             };
             let Settings { peer_address, client_address, backups, .. } = self.settings.clone();
             let (served, is_draining) = known.map_or((0, false), |(_, it)| (it.served, it.is_draining));
-            let member = Member { journal, run: plan.next_run, served, peer_address, client_address, lease: None, is_draining };
+            let member =
+                Member { journal, run: plan.next_run, served, peer_address, client_address, lease: None, is_draining };
             plan.members.insert(id, member);
             (plan.next_run, plan.backups) = (plan.next_run + 1, backups.unwrap_or(plan.backups));
             plan.follow(&before);
@@ -207,7 +221,8 @@ impl Start {
         for task in tasks {
             let own = node.clone();
             // Each fails when the node ends, and the node cannot go on without any.
-            node.world.spawn(Box::pin(async move { task.await.unwrap_or_else(|it| own.end(&mut own.state.lock(), it)) }));
+            node.world
+                .spawn(Box::pin(async move { task.await.unwrap_or_else(|it| own.end(&mut own.state.lock(), it)) }));
         }
         Ok(node)
     }

@@ -125,22 +125,58 @@ pub struct Report {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     /// While there is a seal, only its owner is answered.
-    Stamps { count: u64, seal: Option<u64> },
-    Keys { table: TableId, count: u64, greatest: u64 },
+    Stamps {
+        count: u64,
+        seal: Option<u64>,
+    },
+    Keys {
+        table: TableId,
+        count: u64,
+        greatest: u64,
+    },
     Report(Report),
     /// A reservation lasts this long.
-    Read { stamp: Stamp, keys: Vec<Wanted>, span: Duration },
-    Prepare { era: u64, holder: Option<NodeId>, shares: Vec<(usize, Arc<Share>)> },
+    Read {
+        stamp: Stamp,
+        keys: Vec<Wanted>,
+        span: Duration,
+    },
+    Prepare {
+        era: u64,
+        holder: Option<NodeId>,
+        shares: Vec<(usize, Arc<Share>)>,
+    },
     /// Whether all of them have prepared an attempt. One that has not, never will.
-    Inquire { id: CommitId, time: Timestamp, virtual_nodes: Vec<usize> },
+    Inquire {
+        id: CommitId,
+        time: Timestamp,
+        virtual_nodes: Vec<usize>,
+    },
     /// To give a commit this fate unless it has one, and to tell which it has.
-    Decide { id: CommitId, fate: Fate, virtual_nodes: Vec<usize> },
+    Decide {
+        id: CommitId,
+        fate: Fate,
+        virtual_nodes: Vec<usize>,
+    },
     /// To flush what is from before a time, if any of that is of these tables.
-    Checkpoint { before: Timestamp, tables: Option<Vec<TableId>>, virtual_nodes: Vec<usize> },
-    CatchUp { revision: u64 },
+    Checkpoint {
+        before: Timestamp,
+        tables: Option<Vec<TableId>>,
+        virtual_nodes: Vec<usize>,
+    },
+    CatchUp {
+        revision: u64,
+    },
     Open(Order),
-    Next { cursor: u64, chunk: u64 },
-    Copy { stamp: Stamp, table: TableId, virtual_node: usize },
+    Next {
+        cursor: u64,
+        chunk: u64,
+    },
+    Copy {
+        stamp: Stamp,
+        table: TableId,
+        virtual_node: usize,
+    },
     Index(Lookup),
     Load,
 }

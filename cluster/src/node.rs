@@ -184,7 +184,11 @@ impl Node {
     }
 
     /// Takes a step as soon as it can be taken.
-    pub async fn until<T>(&self, deadline: Duration, mut step: impl FnMut(&mut State, Duration) -> Step<T>) -> Answer<T> {
+    pub async fn until<T>(
+        &self,
+        deadline: Duration,
+        mut step: impl FnMut(&mut State, Duration) -> Step<T>,
+    ) -> Answer<T> {
         std::future::poll_fn(|context| {
             let state = &mut *self.state.lock();
             // Only now, or a pause between the two could make a lease that has ended seem to last.
@@ -209,7 +213,10 @@ impl Node {
             _ if !state.has_lease(self, now) => format!("{} cannot reach etcd", self.id),
             (Some(orphaned), _) => {
                 let replicas = state.plan.virtual_nodes[orphaned].replicas.iter().map(ToString::to_string);
-                format!("some partitions are only on nodes that are down, such as {}", replicas.collect::<Vec<_>>().join(" and "))
+                format!(
+                    "some partitions are only on nodes that are down, such as {}",
+                    replicas.collect::<Vec<_>>().join(" and ")
+                )
             }
             _ if state.calls.silent(now).next().is_some() => format!("{} cannot reach other nodes", self.id),
             (_, Some(failure)) => failure.to_string(),
@@ -284,7 +291,9 @@ impl Node {
             }
             Request::Open(order) => Box::pin(self.open(order, deadline)).await,
             Request::Next { cursor, chunk } => Box::pin(self.next_chunk(*cursor, *chunk)).await,
-            Request::Copy { stamp, table, virtual_node } => self.give_copy(*stamp, *table, *virtual_node, deadline).await,
+            Request::Copy { stamp, table, virtual_node } => {
+                self.give_copy(*stamp, *table, *virtual_node, deadline).await
+            }
             Request::Index(lookup) => Box::pin(self.answer_index(lookup)).await,
             Request::Load => Ok(Reply::Load(self.load())),
         }

@@ -47,7 +47,8 @@ impl FromStr for CommitId {
     fn from_str(text: &str) -> Result<Self> {
         let is_whole = text.len() == 32 && text.bytes().all(|it| it.is_ascii_hexdigit());
         let number = u128::from_str_radix(text, 16).ok().filter(|_| is_whole);
-        let number = number.ok_or_else(|| err!(InvalidInput, "{} is not a commit's id of 32 hex digits", excerpt(text)))?;
+        let number =
+            number.ok_or_else(|| err!(InvalidInput, "{} is not a commit's id of 32 hex digits", excerpt(text)))?;
         Ok(Self(Timestamp((number >> 64) as u64), number as u64))
     }
 }
@@ -100,7 +101,13 @@ impl Node {
         CommitId(self.state.lock().stamps.latest, self.world.random())
     }
 
-    pub async fn decide(self: &Arc<Self>, id: CommitId, fate: Fate, virtual_nodes: &[usize], deadline: Duration) -> Answer {
+    pub async fn decide(
+        self: &Arc<Self>,
+        id: CommitId,
+        fate: Fate,
+        virtual_nodes: &[usize],
+        deadline: Duration,
+    ) -> Answer {
         let mut decided = Vec::new();
         for &at in virtual_nodes {
             let step = |state: &mut State, now| {
@@ -110,7 +117,9 @@ impl Node {
                     return Err(Halt::Wait(Event::Finished(at, share.time)));
                 }
                 let (known, is_old) = (replica.outcomes.get(&id).copied(), id.0 < replica.forgotten);
-                known.is_none().then(|| self.propose(state, at, Record::Note(id, if is_old { Fate::Forgotten } else { fate }), now));
+                known.is_none().then(|| {
+                    self.propose(state, at, Record::Note(id, if is_old { Fate::Forgotten } else { fate }), now)
+                });
                 Ok((state.replicas[&at].outcomes[&id], state.last_proposal(at)))
             };
             decided.push(self.until(deadline, step).await?);
@@ -143,7 +152,9 @@ impl Node {
             Fate::Committed(_) => Ok(true),
             Fate::Never => Ok(false),
             Fate::Forgotten => Err(err!(NotFound, "the outcome of commit {id} is no longer known; look at its rows")),
-            Fate::Bulk => Err(err!(NotFound, "commit {id} was a bulk change, whose outcome is not kept; look at its table")),
+            Fate::Bulk => {
+                Err(err!(NotFound, "commit {id} was a bulk change, whose outcome is not kept; look at its table"))
+            }
         }
     }
 

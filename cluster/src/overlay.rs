@@ -86,7 +86,8 @@ impl Lead {
         for own in self.coverage.1.values_mut().filter(|_| self.coverage.0 == era) {
             let (shape, mut regions) = (es2_index::shape(&own.index), None);
             for row in writes.iter().filter(|write| write.0 == own.table).filter_map(|write| write.2.as_ref()) {
-                let point = es2_index::point_of(&own.index, &row.0).unwrap_or_else(|_| Region::whole(shape.dimensions()));
+                let point =
+                    es2_index::point_of(&own.index, &row.0).unwrap_or_else(|_| Region::whole(shape.dimensions()));
                 if !own.regions.iter().any(|region| has(region, &point)) {
                     widen(shape, regions.get_or_insert_with(|| own.regions.clone()), &point, true);
                 }
@@ -133,11 +134,14 @@ impl Transport for Wire {
             overlay::Request::Publish(part, it) => (it.topic.0, sides(part), Some((sides(&it.region), it.partition))),
             _ => return Err(unexpected()),
         };
-        let shape = if let Shape::Torus(dimensions) = shape { dimensions + 1 } else { usize::from(shape != Shape::Ring) };
+        let shape =
+            if let Shape::Torus(dimensions) = shape { dimensions + 1 } else { usize::from(shape != Shape::Ring) };
         let request = Request::Index(Lookup { era: self.1, shape, topic, region, entry });
         let call = node.call(NodeId(to.0 as u32), request, node.world.now() + WAIT, |plan| plan.era == self.1);
         match node.world.block_on(async { call.await.map_err(Refusal::into_error) })? {
-            Reply::Found(zone, found) => Ok(overlay::Reply::Found(Region(zone.into()), found.map(FromIterator::from_iter))),
+            Reply::Found(zone, found) => {
+                Ok(overlay::Reply::Found(Region(zone.into()), found.map(FromIterator::from_iter)))
+            }
             Reply::Nearer(nearer) => Ok(overlay::Reply::Ask(nearer.map(overlay::NodeId))),
             _ => Err(unexpected()),
         }
@@ -195,7 +199,9 @@ impl Node {
         let shape = [Shape::Ring, Shape::Ordered].get(it.shape).copied().unwrap_or_else(|| Shape::Torus(it.shape - 1));
         let (topic, region) = (Topic(it.topic), Region(it.region[..].into()));
         let request = match &it.entry {
-            Some((whole, at)) => overlay::Request::Publish(region, Entry { topic, region: Region(whole[..].into()), partition: *at }),
+            Some((whole, at)) => {
+                overlay::Request::Publish(region, Entry { topic, region: Region(whole[..].into()), partition: *at })
+            }
             None => overlay::Request::LookUp(topic, region),
         };
         era.router(shape);
@@ -221,7 +227,8 @@ impl Node {
         predicate: &Predicate,
         wanted: &mut Vec<(u32, usize)>,
     ) -> Option<u64> {
-        let term = (!def.indexes.is_empty() && wanted.iter().any(|it| it.1 != wanted[0].1)).then(|| predicate.term())?;
+        let term =
+            (!def.indexes.is_empty() && wanted.iter().any(|it| it.1 != wanted[0].1)).then(|| predicate.term())?;
         let mut queries = def.indexes.iter().filter_map(|index| Query::new(index, &term));
         let (index, regions) = queries.find_map(|query| Some((query.index.clone(), es2_index::regions(&query)?)))?;
         let (era, id, now) = (self.era(stamp.era).ok()?, index.id.0, self.world.now());
@@ -257,7 +264,9 @@ impl Node {
     pub fn start_publishing(self: &Arc<Self>, order: &Order, index: u64) {
         let (state, era) = (&mut *self.state.lock(), order.stamp.era);
         let def = state.base.def(order.table.0).filter(|def| def.revision == order.table.1 && state.plan.era == era);
-        let Some((def, index)) = def.and_then(|def| Some((def.clone(), def.indexes.iter().find(|it| it.id.0 == index)?.clone()))) else {
+        let Some((def, index)) =
+            def.and_then(|def| Some((def.clone(), def.indexes.iter().find(|it| it.id.0 == index)?.clone())))
+        else {
             return;
         };
         for &at in &order.virtual_nodes {
@@ -266,7 +275,13 @@ impl Node {
                 *coverage = (era, BTreeMap::new());
             }
             if let std::collections::btree_map::Entry::Vacant(place) = coverage.1.entry(index.id.0) {
-                place.insert(Coverage { table: def.id, index: index.clone(), regions: Vec::new(), is_binding: false, since: Timestamp::default() });
+                place.insert(Coverage {
+                    table: def.id,
+                    index: index.clone(),
+                    regions: Vec::new(),
+                    is_binding: false,
+                    since: Timestamp::default(),
+                });
                 let (node, def, index) = (self.clone(), def.clone(), index.clone());
                 // If it fails, readers go on asking this virtual node.
                 self.world.spawn_blocking(Box::new(move || drop(node.publish(era, at, &def, &index))));
@@ -274,7 +289,13 @@ impl Node {
         }
     }
 
-    fn with_coverage<T>(&self, era: u64, at: usize, index: &IndexDef, work: impl FnOnce(&mut Coverage) -> T) -> Result<T> {
+    fn with_coverage<T>(
+        &self,
+        era: u64,
+        at: usize,
+        index: &IndexDef,
+        work: impl FnOnce(&mut Coverage) -> T,
+    ) -> Result<T> {
         let mut state = self.state.lock();
         let lead = state.lead(at).ok().filter(|lead| lead.coverage.0 == era);
         lead.and_then(|it| it.coverage.1.get_mut(&index.id.0)).map(work).ok_or_else(|| Refusal::Moved.into_error())
@@ -288,7 +309,8 @@ impl Node {
             Ok((Timestamp(stamp.time.0 - 1), fixed))
         })?;
         let own = (0..def.partitions()).filter(|&it| virtual_node(def, it, self.virtual_nodes) == at);
-        let view = base.part((def.id, def.revision), (&[at], time), &own.map(|it| it as u32).collect::<Vec<_>>(), caches)?;
+        let view =
+            base.part((def.id, def.revision), (&[at], time), &own.map(|it| it as u32).collect::<Vec<_>>(), caches)?;
         let mut found = Vec::new();
         es2_index::footprint_of(&view, index, |region| widen(shape, &mut found, region, false))?;
         let whole = Region::whole(shape.dimensions());

@@ -60,7 +60,11 @@ impl State {
             return Ok(true);
         }
         let is_forgotten = id.time() < replica.forgotten && time < replica.flushed;
-        if is_forgotten { Err(err!(Unavailable, "the commit has taken too long to be known").into()) } else { Ok(false) }
+        if is_forgotten {
+            Err(err!(Unavailable, "the commit has taken too long to be known").into())
+        } else {
+            Ok(false)
+        }
     }
 }
 
@@ -180,7 +184,9 @@ impl Node {
         let is_full = state.led_bytes >= self.cache_limit_bytes(&state.plan);
         let lead = lead_in(&mut state.replicas, at)?;
         let late = share.writes.iter().filter_map(|it| lead.lateness(&mut state.marks, share.time, it.0, &it.1)).max();
-        let is_stale = era < state.plan.era || lead.refused.contains(&share.time) || lead.is_before_coverage(era, share.time, &share.writes);
+        let is_stale = era < state.plan.era
+            || lead.refused.contains(&share.time)
+            || lead.is_before_coverage(era, share.time, &share.writes);
         let restart = (is_held || is_full).then_some(Restart::Wait).or(late).or(is_stale.then_some(Restart::Late));
         if restart.is_none() {
             *uncovered = lead.gaps(era, &share.writes);

@@ -78,7 +78,8 @@ mod tests {
     fn a_new_node_moves_little_besides_its_share() {
         for count in [3, 10, 40] {
             let (before, after) = (place(&nodes(count), 1024, 2), place(&nodes(count + 1), 1024, 2));
-            let copied = before.iter().zip(after.iter()).flat_map(|(old, new)| new.iter().filter(|it| !old.contains(it)));
+            let copied =
+                before.iter().zip(after.iter()).flat_map(|(old, new)| new.iter().filter(|it| !old.contains(it)));
             let (copied, share) = (copied.count(), 2 * 1024 / (count as usize + 1));
             assert!(copied <= 2 * share, "{copied} copies move to make room for {share}");
         }

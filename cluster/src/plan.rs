@@ -148,7 +148,8 @@ impl Plan {
     /// Of each two that cannot reach one another, the one that has more such trouble, or else was complained of first.
     pub fn cut_off(&self) -> BTreeSet<NodeId> {
         let trouble = |node| {
-            let others = self.complaints.iter().filter_map(|&(a, b)| (a == node).then_some(b).or((b == node).then_some(a)));
+            let others =
+                self.complaints.iter().filter_map(|&(a, b)| (a == node).then_some(b).or((b == node).then_some(a)));
             others.collect::<BTreeSet<_>>().len()
         };
         let mut cut_off = BTreeSet::new();
@@ -199,7 +200,8 @@ impl Plan {
         self.authority = self.authority.or(self.in_use().first().map(|&node| (node, self.revision)));
         for (seat, wanted) in self.virtual_nodes.iter_mut().zip(placement.iter()) {
             if seat.primary().is_none_or(|primary| !up.contains(&primary)) {
-                let rank = |node: &&NodeId| (cut_off.contains(node), wanted.iter().position(|it| it == *node).ok_or(()));
+                let rank =
+                    |node: &&NodeId| (cut_off.contains(node), wanted.iter().position(|it| it == *node).ok_or(()));
                 let heir = seat.replicas.iter().filter(|node| up.contains(node)).min_by_key(rank);
                 // With no replica up, all stay: whichever comes back has every commit.
                 let Some(&heir) = heir.or(wanted.first().filter(|_| seat.replicas.is_empty())) else { continue };

@@ -33,7 +33,7 @@ pub(crate) struct Moment {
 struct Seen {
     rows: HashMap<(TableId, Key), Option<Tuple>>,
     reserved: BTreeSet<usize>,
- has_ended: bool,
+    has_ended: bool,
     /// Why the commit has to restart, if a read has found that out.
     refusal: Option<Refusal>,
 }
@@ -69,7 +69,10 @@ impl Node {
 impl Moment {
     /// Makes it a snapshot like any other, and gives the virtual nodes at which it may have a place among the writers.
     pub fn end(&self) -> Vec<usize> {
-        std::mem::replace(&mut *self.seen.lock(), Seen { has_ended: true, ..Seen::default() }).reserved.into_iter().collect()
+        std::mem::replace(&mut *self.seen.lock(), Seen { has_ended: true, ..Seen::default() })
+            .reserved
+            .into_iter()
+            .collect()
     }
 
     pub fn refusal(&self) -> Option<Refusal> {
@@ -102,8 +105,10 @@ impl Moment {
         }
         let reserved = asked.iter().filter(|(_, keys)| keys.iter().any(|key| key.reserves));
         self.seen.lock().reserved.extend(reserved.map(|(&at, _)| at));
-        let (of, slack) = (|own: &[usize]| own.iter().flat_map(|at| &asked[at]).cloned().collect(), transfer_time(1000 * count));
-        let request = |own: &[usize]| Request::Read { stamp, keys: of(own), span: self.span.unwrap_or_default() + slack };
+        let (of, slack) =
+            (|own: &[usize]| own.iter().flat_map(|at| &asked[at]).cloned().collect(), transfer_time(1000 * count));
+        let request =
+            |own: &[usize]| Request::Read { stamp, keys: of(own), span: self.span.unwrap_or_default() + slack };
         let deadlines = (deadline, deadline + slack);
         for (own, answer) in node.ask_primaries(asked.keys().copied().collect(), deadlines, request).await {
             let Reply::Rows(found) = answer? else { return Err(unexpected().into()) };

@@ -61,7 +61,12 @@ impl Node {
 
     /// The segments and the write cache of a replicated table, if this node may read them at a time without asking.
     /// A promise needs to last only for its era: a write in a later one is later than every reader of this.
-    pub async fn copy_of(self: &Arc<Self>, stamp: Stamp, table: TableId, at: usize) -> Option<(Snapshot, Arc<WriteCache>)> {
+    pub async fn copy_of(
+        self: &Arc<Self>,
+        stamp: Stamp,
+        table: TableId,
+        at: usize,
+    ) -> Option<(Snapshot, Arc<WriteCache>)> {
         let look = || {
             let state = self.state.lock();
             if state.plan.primary(at) == Some(self.id) || state.plan.era != stamp.era {
@@ -74,7 +79,8 @@ impl Node {
         if let Some(known) = look() {
             return known;
         }
-        let (soon, request) = (self.world.now() + QUIET, |_: &[usize]| Request::Copy { stamp, table, virtual_node: at });
+        let (soon, request) =
+            (self.world.now() + QUIET, |_: &[usize]| Request::Copy { stamp, table, virtual_node: at });
         let copy = match self.ask_primaries(vec![at], (soon, soon), request).await.pop()?.1 {
             Ok(Reply::Copy(Some(Copied { flushed, until, versions }))) => {
                 Copy { era: stamp.era, flushed, until, cache: Some(Arc::new(cache_of(versions))) }
@@ -93,7 +99,9 @@ impl Node {
             return Ok(Some(row));
         }
         Ok(Some(match base.stored_row(table, (at, time), &key.0, false)? {
-            Lookup::NotCached => self.world.aside(move || base.stored_row(table, (at, time), &key.0, true)).await?.found(),
+            Lookup::NotCached => {
+                self.world.aside(move || base.stored_row(table, (at, time), &key.0, true)).await?.found()
+            }
             known => known.found(),
         }))
     }

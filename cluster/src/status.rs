@@ -164,8 +164,9 @@ impl Node {
         let (plan, deadline) = (self.state.lock().plan.clone(), self.world.now() + WAIT);
         let ask = |to| async move { (to, self.call(to, Request::Load, deadline, |_| true).await) };
         let loads = join_all(plan.up().map(ask).collect::<Vec<_>>()).await.into_iter();
-        let loads: BTreeMap<_, _> =
-            loads.filter_map(|(node, it)| if let Ok(Reply::Load(load)) = it { Some((node, load)) } else { None }).collect();
+        let loads: BTreeMap<_, _> = loads
+            .filter_map(|(node, it)| if let Ok(Reply::Load(load)) = it { Some((node, load)) } else { None })
+            .collect();
         let (base, cut_off, seats) = (self.state.lock().base.clone(), plan.cut_off(), &plan.virtual_nodes);
         let count = |holds: &dyn Fn(usize) -> bool| (0..seats.len()).filter(|&at| holds(at)).count() as u64;
         let node = |(&id, member): (&NodeId, &crate::plan::Member)| NodeStatus {
@@ -198,9 +199,12 @@ impl Node {
                 checkpointed: flushed.filter(|time| time.0 > 0).map(Timestamp::to_system),
             }
         };
-        let (tables, placement) = (base.tables().map(|table| &*table.def).filter(|def| may_read(def)), plan.placement());
+        let (tables, placement) =
+            (base.tables().map(|table| &*table.def).filter(|def| may_read(def)), plan.placement());
         let (authority, epochs) = (plan.authority.map(|it| it.0), &base.settings().epochs);
-        let is_placed = |at: usize| seats[at].primary() == placement[at].first().copied() && seats[at].replicas.len() == placement[at].len();
+        let is_placed = |at: usize| {
+            seats[at].primary() == placement[at].first().copied() && seats[at].replicas.len() == placement[at].len()
+        };
         ClusterStatus {
             nodes: plan.members.iter().map(node).collect(),
             authority: authority.map(|node| node.0),

@@ -85,7 +85,10 @@ impl dyn World {
     }
 
     /// Runs work on a thread that may block.
-    pub(crate) async fn aside<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    pub(crate) async fn aside<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let (sender, receiver) = oneshot::channel();
         self.spawn_blocking(Box::new(move || drop(sender.send(work()))));
         receiver.await.unwrap_or_else(|_| Err(err!(Unavailable, "a fault in es2, or the node's end, stopped the work")))

@@ -141,7 +141,9 @@ impl Default for GlobalLevel {
 impl GlobalLevel {
     /// The partitions whose present segments can have an entry of the query; `None` for all.
     pub fn partitions(&self, view: &TableView, query: &Query, may_read: bool) -> Result<Option<RoaringBitmap>> {
-        let Some(regions) = (view.def().partitions() > 1 && !view.is_past() && !view.is_part()).then(|| regions(query)).flatten() else {
+        let Some(regions) =
+            (view.def().partitions() > 1 && !view.is_past() && !view.is_part()).then(|| regions(query)).flatten()
+        else {
             return Ok(None);
         };
         let publication = self.publication(view, &query.index);

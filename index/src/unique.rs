@@ -4,15 +4,15 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
 
-use es2_catalog::IndexDef;
 use arrow::array::{AsArray, BinaryArray, UInt64Array};
 use arrow::datatypes::UInt64Type;
+use es2_catalog::IndexDef;
 use es2_storage::cluster::Job;
 use es2_storage::{KeyBytes, Member, RowRef, Rows, ScanSpec, TableView};
-use es2_types::tuple::{Decoder, put_bytes, put_varint};
-use es2_types::{Result, err};
 use es2_types::cell::Cell;
 use es2_types::key::{self, NULL};
+use es2_types::tuple::{Decoder, put_bytes, put_varint};
+use es2_types::{Result, err};
 
 use crate::builder::missing;
 use crate::local::sorted::Leaf;

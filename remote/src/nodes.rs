@@ -49,7 +49,9 @@ pub(crate) struct Nodes {
 /// The table of a call that needs no particular node and names a key.
 fn table_of(call: &Call) -> Option<Which> {
     match call {
-        Call::Get { transaction: None, table, .. } | Call::Write { transaction: None, table, .. } => Some(table.clone()),
+        Call::Get { transaction: None, table, .. } | Call::Write { transaction: None, table, .. } => {
+            Some(table.clone())
+        }
         Call::Apply(batch) => es2_access::first_table(batch).map(|name| Which::Named(name.into())),
         _ => None,
     }
@@ -83,7 +85,9 @@ impl Nodes {
     /// It must be called within a runtime.
     pub fn new(address: Address, Membership { cluster, address: home, mut routes }: Membership) -> Result<Arc<Self>> {
         // The addresses of a cluster on loopback mean nothing on another machine.
-        let is_local = |host: &str| host.trim_matches(['[', ']']).parse().map_or(host == "localhost", |ip: std::net::IpAddr| ip.is_loopback());
+        let is_local = |host: &str| {
+            host.trim_matches(['[', ']']).parse().map_or(host == "localhost", |ip: std::net::IpAddr| ip.is_loopback())
+        };
         let is_confined = is_local(home.rsplit_once(':').unwrap_or_default().0) && !is_local(&address.host);
         if is_confined {
             (routes.addresses, routes.primaries) = Default::default();
@@ -115,7 +119,10 @@ impl Nodes {
             known.tables.extend(wanted.clone().map(|table| (table, (def.clone(), now))));
             known.asked = now;
             // Any node may be the one that is cut off, and knows nothing new.
-            let source = fastrand::choice(&known.routes.addresses).filter(|it| known.is_usable(it)).unwrap_or(&known.home).clone();
+            let source = fastrand::choice(&known.routes.addresses)
+                .filter(|it| known.is_usable(it))
+                .unwrap_or(&known.home)
+                .clone();
             tokio::spawn(self.clone().learn(self.transport(known, &source)?, wanted));
         }
         let count = known.routes.primaries.len();
@@ -127,7 +134,8 @@ impl Nodes {
 
     async fn learn(self: Arc<Self>, source: Transport, table: Option<Which>) -> Result<()> {
         let call = Call::InCluster { cluster: self.cluster, id: None, call: Call::Routes(table.clone()).into() };
-        let (routes, def): (Routes, Option<Arc<TableDef>>) = decode::<Result<_>>(&source.send(encode(&call), false).await?)??;
+        let (routes, def): (Routes, Option<Arc<TableDef>>) =
+            decode::<Result<_>>(&source.send(encode(&call), false).await?)??;
         let known = &mut *self.known.lock();
         known.tables.extend(table.map(|table| (table, (def, Instant::now()))));
         if routes.revision >= known.routes.revision && !routes.addresses.is_empty() {
@@ -141,7 +149,11 @@ impl Nodes {
     }
 
     /// Makes a call, and if it needs no particular node, on others too until one is reached.
-    pub async fn send<T: DeserializeOwned>(self: Arc<Self>, call: Call, check: impl Fn(&[u8]) -> Result<()>) -> Result<T> {
+    pub async fn send<T: DeserializeOwned>(
+        self: Arc<Self>,
+        call: Call,
+        check: impl Fn(&[u8]) -> Result<()>,
+    ) -> Result<T> {
         let (may_commit, may_move) = (call.may_commit(), call.needs_no_handle());
         let (time, mut attempts) = {
             let known = self.known.lock();
@@ -155,7 +167,11 @@ impl Nodes {
             check(&bytes)?;
             let error: Error = match transport.send(bytes, may_commit).await.map(|bytes| decode::<Result<T>>(&bytes)) {
                 // Another server has that address, or the node is stopping.
-                Ok(Ok(Err(error))) if matches!(cause_of(&error), Cause::Elsewhere | Cause::Shutdown) && !may_commit_in(call) => error,
+                Ok(Ok(Err(error)))
+                    if matches!(cause_of(&error), Cause::Elsewhere | Cause::Shutdown) && !may_commit_in(call) =>
+                {
+                    error
+                }
                 Ok(answer) => return answer?,
                 Err(error) if error.kind() == ErrorKind::Denied => return Err(error),
                 Err(error) => error,

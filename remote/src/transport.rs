@@ -20,8 +20,6 @@ use tonic::{Code, Status};
 use crate::address::Address;
 use crate::{METHOD, SQLSTATE};
 
-
-
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 

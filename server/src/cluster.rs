@@ -9,7 +9,12 @@ use es2_types::{Result, err};
 use crate::Cluster;
 
 /// `None` if the settings name no cluster. `listen` is where the server is about to serve gRPC.
-pub(crate) fn open(folder: &Path, settings: &Cluster, sizes: &es2_storage::Config, listen: SocketAddr) -> Result<Option<Database>> {
+pub(crate) fn open(
+    folder: &Path,
+    settings: &Cluster,
+    sizes: &es2_storage::Config,
+    listen: SocketAddr,
+) -> Result<Option<Database>> {
     match (&settings.etcd, &settings.store) {
         _ if *settings == Cluster::default() => Ok(None),
         (Some(etcd), Some(store)) => join(folder, settings, (etcd, store), sizes, listen).map(Some),
@@ -44,7 +49,8 @@ fn join(
         _ => (text, "0"),
     });
     let is_sound = |&(host, port): &(&str, &str)| {
-        format!("{host}:1").parse::<http::uri::Authority>().is_ok_and(|it| !host.is_empty() && it.host() == host) && port.parse::<u16>().is_ok()
+        format!("{host}:1").parse::<http::uri::Authority>().is_ok_and(|it| !host.is_empty() && it.host() == host)
+            && port.parse::<u16>().is_ok()
     };
     if !advertised.iter().all(is_sound) {
         return Err(err!(InvalidInput, "--advertise takes a host, or a host and the port for other nodes"));

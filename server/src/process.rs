@@ -88,13 +88,7 @@ impl Server {
         let http = http.map(|listener| net::listen(&node, listener, Protocol::Http, monitor::serve));
         runtime.spawn(tend(node.clone()));
         drop(within);
-        Ok(Self {
-            grpc: grpc.ok_or_else(no_address)?,
-            pg,
-            http,
-            runtime,
-            node,
-        })
+        Ok(Self { grpc: grpc.ok_or_else(no_address)?, pg, http, runtime, node })
     }
 
     /// Takes no new work, lets what has begun end within the drain timeout, checkpoints, and closes the database.

@@ -5,7 +5,7 @@ import types
 from pathlib import Path
 
 import pytest
-from serving import Server, run
+from serving import Server, certify, run
 
 # No setting of the developer's own may send a client anywhere else.
 for variable in list(os.environ):
@@ -40,13 +40,7 @@ def db(server):
 
 @pytest.fixture(scope="session")
 def certificates(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tls")
-    certify = ["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
-    authority = ["-subj", "/CN=es2 tests", "-addext", "keyUsage=keyCertSign"]
-    run(*certify, *authority, "-keyout", "ca.key", "-out", "ca.pem", cwd=folder)
-    own = ["-subj", "/CN=server", "-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
-    run(*certify, *own, "-CA", "ca.pem", "-CAkey", "ca.key", "-keyout", "server.key", "-out", "server.pem", cwd=folder)
-    return folder
+    return certify(tmp_path_factory.mktemp("tls"))
 
 
 @pytest.fixture(scope="session")

@@ -18,11 +18,11 @@ ES2 = os.environ["ES2_TEST_BINARY"]
 PASSWORD = "s3cret: é&/%"
 
 
-def wait_until(condition, seconds=60):
+def wait_until(condition, seconds=60, pause=0.02):
     deadline = time.monotonic() + seconds
     while not (outcome := condition()):
         assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.02)
+        time.sleep(pause)
     return outcome
 
 
@@ -32,24 +32,41 @@ def run(*command, fails=False, **options):
     return done.stderr if fails else done.stdout
 
 
+def certify(folder):
+    """Makes an authority in a folder, and a certificate of its for loopback."""
+    request = ["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
+    authority = ["-subj", "/CN=es2 tests", "-addext", "keyUsage=keyCertSign"]
+    run(*request, *authority, "-keyout", "ca.key", "-out", "ca.pem", cwd=folder)
+    own = ["-subj", "/CN=server", "-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
+    run(*request, *own, "-CA", "ca.pem", "-CAkey", "ca.key", "-keyout", "server.key", "-out", "server.pem", cwd=folder)
+    return folder
+
+
 def basic(user, password=PASSWORD):
     return "Basic " + base64.b64encode(f"{user}:{password}".encode()).decode()
 
 
 class Server:
-    def __init__(self, folder, config="", certificates=None):
+    def __init__(self, folder, config="", certificates=None, starts=True):
         self.folder, self.db, self.log_file = folder, folder / "db", folder / "log"
         self.ca = certificates and certificates / "ca.pem"
         if certificates:
             config += f"\n[tls]\ncertificate = '{certificates}/server.pem'\nkey = '{certificates}/server.key'\n"
         (folder / "es2.toml").write_text(config)
-        self.start()
+        if starts:
+            self.start()
 
     def start(self):
+        self.launch()
+        self.await_ready()
+
+    def launch(self):
         ports = [part for flag in ["--listen", "--pg", "--http"] for part in [flag, "127.0.0.1:0"]]
         with self.log_file.open("w") as log:
             command = [ES2, "serve", self.db, "--config", self.folder / "es2.toml", *ports]
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=log)
+
+    def await_ready(self):
         wait_until(lambda: " ready" in self.log() or self.process.poll() is not None)
         assert self.process.poll() is None, self.log()
         self.ports = {name: int(port) for name, port in re.findall(r'protocol="(\w+)" address=\S+:(\d+)', self.log())}

@@ -78,7 +78,8 @@ impl Engine {
         IS_SERVER.store(true, Ordering::Relaxed);
         let engine = Arc::new(Self { database, views: Default::default(), query_bytes, states: OnceLock::new() });
         if let (Some(cluster), own) = (&engine.database.cluster, Arc::downgrade(&engine)) {
-            let serve = move |job| crate::query::serve_fragment(&*own.upgrade().ok_or_else(crate::execution::not_found)?, job);
+            let serve =
+                move |job| crate::query::serve_fragment(&*own.upgrade().ok_or_else(crate::execution::not_found)?, job);
             cluster.offer(crate::execution::FRAGMENT, Arc::new(serve));
         }
         engine

@@ -70,7 +70,8 @@ impl Run<'_> {
     pub fn analyze(&self, named: Vec<Arc<TableDef>>) -> Result<()> {
         // A cluster's are of its segments.
         self.snapshot.is_distributed().then(|| self.database().store.checkpoint()).transpose()?;
-        let (snapshot, may_read) = (self.database().store.snapshot()?, |def: &TableDef| self.rights.check(def, Privilege::Read));
+        let (snapshot, may_read) =
+            (self.database().store.snapshot()?, |def: &TableDef| self.rights.check(def, Privilege::Read));
         named.iter().try_for_each(|def| may_read(def))?;
         let all = snapshot.tables().map(|table| &table.def).filter(|def| named.is_empty() && may_read(def).is_ok());
         named.iter().chain(all).try_for_each(|def| snapshot.view(def.id)?.distribution(true).map(drop))

@@ -55,7 +55,7 @@ impl Store {
         for _ in 0..OPEN_ROUNDS {
             if let Some(preparation) = &mut preparation {
                 self.checkpoint_of(&[def.id])?;
- let members = self.inner.state().unaltered(def)?.members.to_vec();
+                let members = self.inner.state().unaltered(def)?.members.to_vec();
                 preparation.catch_up(self, &members)?;
             }
         }

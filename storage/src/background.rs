@@ -74,7 +74,8 @@ type Work = fn(&Inner) -> Result<()>;
 pub(crate) fn start(inner: &Arc<Inner>, threads: &mut Vec<JoinHandle<()>>) -> Result<()> {
     let (writes, is_shared) = (!inner.context.read_only, inner.context.is_shared());
     let has_log = writes && !inner.context.is_node();
-    let jobs: [(&str, Work, bool); 4] = [ ("es2-flush", flush, has_log),
+    let jobs: [(&str, Work, bool); 4] = [
+        ("es2-flush", flush, has_log),
         ("es2-compact", compact, writes),
         ("es2-fence", Inner::look_if_due, has_log && is_shared),
         // A reader too has to end snapshots that grow too old.

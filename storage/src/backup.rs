@@ -164,9 +164,11 @@ impl Copy {
             if snapshot.is_past {
                 state.horizon = snapshot.timestamp;
                 state.tables.retain(|&id, _| snapshot.table(id).is_ok());
-                
-                let unbuilt = snapshot.state.views().filter(|(def, _)| snapshot.table(def.id).is_err() );
-                unbuilt.flat_map(|(_, view)| [view.workings, view.backlog]).for_each(|id| drop(state.tables.remove(&id)));
+
+                let unbuilt = snapshot.state.views().filter(|(def, _)| snapshot.table(def.id).is_err());
+                unbuilt
+                    .flat_map(|(_, view)| [view.workings, view.backlog])
+                    .for_each(|id| drop(state.tables.remove(&id)));
                 for (&id, table) in &mut state.tables {
                     *table = Arc::new(snapshot.view(id)?.rewound(&self.target)?);
                 }

@@ -51,8 +51,16 @@ pub(crate) enum PageKey {
         version: u32,
     },
     /// Some partitions of a table with one set of segments, and the rows of a segment that are in others.
-    Part { members: u64, partitions: u64, is_past: bool },
-    Foreign { segment: FileId, revision: u32, partitions: u64 },
+    Part {
+        members: u64,
+        partitions: u64,
+        is_past: bool,
+    },
+    Foreign {
+        segment: FileId,
+        revision: u32,
+        partitions: u64,
+    },
     IndexRoot(FileId),
     IndexBlock(FileId, usize),
     /// The one entry that can go stale, and says when it was made.

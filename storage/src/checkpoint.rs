@@ -53,8 +53,7 @@ impl Inner {
     fn flush_frozen(&self, publisher: &mut Publisher<'_>) -> Result<()> {
         let mut next = (*self.state()).clone();
         let Some((mark, last_commit)) = next.frozen_until.take() else { return Ok(()) };
-        (next.log, next.checkpointed, next.horizon) =
-            (mark, last_commit, next.horizon_at(&self.context));
+        (next.log, next.checkpointed, next.horizon) = (mark, last_commit, next.horizon_at(&self.context));
         for table in next.tables.values_mut() {
             if let Some(cache) = &table.frozen {
                 *table = Arc::new(flush(&self.context, table, cache, next.horizon)?);
@@ -148,7 +147,7 @@ pub(crate) fn write_out(
     current.finish().and_then(|()| history.finish())?;
     let mut added = NewRuns::default().place(context, current_writer.finish()?, (oldest, newest));
     build_indexes(context, &mut added, 1)?;
-    
+
     let replaced = |segment| Member { last_death: newest, ..Member::new(segment, 0, oldest, newest) };
     Ok(Written { added, history: history_writer.finish()?.into_iter().map(replaced).collect(), newest })
 }

@@ -97,7 +97,7 @@ impl Context {
             next_id: 1.into(),
             garbage: Mutex::default(),
             peers: OnceLock::new(),
- ended: OnceLock::new(),
+            ended: OnceLock::new(),
         }
     }
 

@@ -133,7 +133,8 @@ impl StoredFile {
     /// A file that is missing is damage, unless another process has had the right to remove it.
     pub fn read_failure(&self, error: &std::io::Error) -> Error {
         let context = &self.context;
-        if error.kind() == std::io::ErrorKind::NotFound && (context.read_only || context.is_shared())
+        if error.kind() == std::io::ErrorKind::NotFound
+            && (context.read_only || context.is_shared())
             && let Ok(Some((_, latest))) = crate::manifest::read_latest(&*context.env.store)
         {
             if (context.read_only || context.is_node()) && !latest.files().contains_key(&self.id) {
@@ -143,7 +144,9 @@ impl StoredFile {
                     self.locate()
                 );
             }
-            if !context.read_only && !context.is_node() && latest.lineage.role == Role::Database
+            if !context.read_only
+                && !context.is_node()
+                && latest.lineage.role == Role::Database
                 && latest.lineage.writer != Some(context.env.identity)
             {
                 return crate::fence::replaced(context);

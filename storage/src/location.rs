@@ -109,8 +109,10 @@ fn on_disk(folder: &Path) -> Environment {
 
 /// Refuses a place among the files of a database, a store or a backup, where es2 may delete what it finds.
 fn check_apart(place: &dyn FileSystem, folder: Option<&Path>) -> Result<()> {
-    let (path, own) =
-        (PathBuf::from(place.locate("")), [CACHE, files::TABLES, manifest::FOLDER, log::FOLDER, log::NODE_FOLDER, link::FOLDER]);
+    let (path, own) = (
+        PathBuf::from(place.locate("")),
+        [CACHE, files::TABLES, manifest::FOLDER, log::FOLDER, log::NODE_FOLDER, link::FOLDER],
+    );
     let is_taken = |parent: &Path| {
         Some(parent) == folder
             || [manifest::FOLDER, link::FOLDER].iter().any(|name| {

@@ -74,7 +74,8 @@ impl TableView {
             let (dead, last_death, newest) = (Arc::default(), Timestamp::default(), member.newest.min(time));
             members.push(Member { dead, last_death, newest, ..member.clone() });
         }
-        let empty = TableState { last_key: table.last_key.clone(), ..TableState::new(table.def.clone(), table.created) };
+        let empty =
+            TableState { last_key: table.last_key.clone(), ..TableState::new(table.def.clone(), table.created) };
         build_indexes(target, &mut members, 1)?;
         flush(target, &empty.edited(target, members, &deaths.into_iter().collect(), time)?, &replaced, time)
     }

@@ -80,7 +80,10 @@ impl Publisher<'_> {
         self.turn.iter_mut().for_each(|turn| turn.set_in_doubt(true));
         let outcome = self.write(&draft, false);
         self.turn.iter_mut().for_each(|turn| turn.set_in_doubt(!matches!(outcome, Ok(()) | Err(Failure::Refused(_)))));
-        match outcome { Ok(()) => self.install(draft), Err(Failure::Refused(error)) => return Err(error), Err(Failure::Overtaken { may_count: false }) => return Err(self.replaced()),
+        match outcome {
+            Ok(()) => self.install(draft),
+            Err(Failure::Refused(error)) => return Err(error),
+            Err(Failure::Overtaken { may_count: false }) => return Err(self.replaced()),
             Err(Failure::Overtaken { may_count: true }) => return Err(unknown(self.replaced())),
             Err(Failure::Unknown(error)) => return Err(unknown(error)),
         }
@@ -186,7 +189,7 @@ impl Publisher<'_> {
         *self.latest = Published { number: self.latest.number + 1, logged_until, unsettled: None, is_untidy: true };
         if let Some(peers) = inner.context.peers.get() {
             let next_id = state.next_id.max(inner.context.next_id.load(Ordering::Relaxed));
- let mut state = State { number: self.latest.number, next_id, ..state };
+            let mut state = State { number: self.latest.number, next_id, ..state };
             let new = state.tables.values_mut().filter(|table| table.peers.is_none());
             new.for_each(|table| Arc::make_mut(table).peers = Some(peers.clone()));
             return inner.advance(Current { state: Arc::new(state), last_commit, logged_until });

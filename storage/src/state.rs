@@ -1,8 +1,8 @@
 //! The database's tables and files at one moment. A state never changes, except that its active write caches grow.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
 use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use es2_catalog::{ColumnStatistics, TableDef, TableId, Users};
@@ -80,7 +80,20 @@ impl State {
     /// A database with no table.
     pub fn new(lineage: Lineage, log: LogMark) -> Self {
         let (tables, settings, checkpointed, frozen_until, horizon, obsolete, marks, retired) = Default::default();
-        Self { tables, settings, lineage, log, checkpointed, frozen_until, horizon, obsolete, marks, retired, number: 0, next_id: 0 }
+        Self {
+            tables,
+            settings,
+            lineage,
+            log,
+            checkpointed,
+            frozen_until,
+            horizon,
+            obsolete,
+            marks,
+            retired,
+            number: 0,
+            next_id: 0,
+        }
     }
 
     /// The oldest time that can be read when the clock shows `now`.
@@ -186,7 +199,9 @@ impl TableState {
             active: Arc::default(),
             last_key: Arc::default(),
             reads: Arc::default(),
- peers: None, restriction: None }
+            peers: None,
+            restriction: None,
+        }
     }
 
     /// Takes `count` keys that no committed row has had, and returns the first.

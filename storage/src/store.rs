@@ -109,7 +109,7 @@ impl Store {
             manifest: Mutex::new(opened.manifest),
             follower: opened.follower.map(Mutex::new),
             loading: Mutex::default(),
- compacting: RwLock::default(),
+            compacting: RwLock::default(),
             busy_runs: Mutex::default(),
             signals: Signals::default(),
             leases: Leases::default(),
@@ -299,7 +299,9 @@ impl Inner {
         Snapshot {
             state: current.state.clone(),
             context: self.context.clone(),
-            timestamp: current.last_commit, is_past: false, owners: None,
+            timestamp: current.last_commit,
+            is_past: false,
+            owners: None,
         }
     }
 

@@ -130,7 +130,10 @@ impl Snapshot {
 
     /// The rows of a table.
     pub fn view(&self, id: TableId) -> Result<TableView> {
-        Ok(TableView { owners: self.owners.clone(), ..self.view_of(self.table(id)?.clone(), self.timestamp, self.is_past) })
+        Ok(TableView {
+            owners: self.owners.clone(),
+            ..self.view_of(self.table(id)?.clone(), self.timestamp, self.is_past)
+        })
     }
 
     #[inline]
@@ -150,7 +153,7 @@ impl Snapshot {
     }
 
     /// The row of a key. Columns that are not in the groups of `columns` may be NULL in it; `None` stands for all.
-    /// Without `may_read`, it touches no disk. 
+    /// Without `may_read`, it touches no disk.
     #[inline]
     pub fn lookup(&self, id: TableId, key: &[u8], columns: Option<&[usize]>, may_read: bool) -> Result<Lookup<Tuple>> {
         let table = self.table(id)?;
@@ -178,7 +181,9 @@ impl Snapshot {
     pub fn has_writes_since(&self, earlier: &Self, id: TableId) -> bool {
         let (Ok(table), Ok(before)) = (self.table(id), earlier.table(id)) else { return false };
         let mut caches = table.frozen.iter().chain([&table.active]);
-        self.owners.is_none() && table.last_bulk_change <= earlier.timestamp && caches.any(|cache| Arc::ptr_eq(cache, &before.active))
+        self.owners.is_none()
+            && table.last_bulk_change <= earlier.timestamp
+            && caches.any(|cache| Arc::ptr_eq(cache, &before.active))
     }
 
     /// The keys in `range` that were written after `earlier`, as far as [`Self::has_writes_since`].
@@ -316,7 +321,10 @@ impl TableView {
         let mut ranges: Vec<_> =
             self.members().map(|(_, it)| (&it.segment.meta.min_key, &it.segment.meta.max_key)).collect();
         ranges.sort_unstable();
-        self.layers.is_empty() && !self.is_past && self.owners.is_none() && ranges.windows(2).all(|pair| pair[0].1 < pair[1].0)
+        self.layers.is_empty()
+            && !self.is_past
+            && self.owners.is_none()
+            && ranges.windows(2).all(|pair| pair[0].1 < pair[1].0)
     }
 
     /// The segment with a number. Those of the table's history come last.

@@ -146,7 +146,11 @@ fn closed() -> Error {
 
 impl Ltm {
     /// Starts managing the commits of `store`.
-    pub fn start(store: Arc<Store>, upkeep: Arc<dyn Upkeep>, coordinator: Option<Arc<dyn Coordinator>>) -> Result<Self> {
+    pub fn start(
+        store: Arc<Store>,
+        upkeep: Arc<dyn Upkeep>,
+        coordinator: Option<Arc<dyn Coordinator>>,
+    ) -> Result<Self> {
         let authority = TimestampAuthority::new(store.clock().clone());
         let shared = Arc::new(Shared {
             store,
@@ -247,7 +251,11 @@ impl Ltm {
             store.clock().sleep(time.since(latest.timestamp()).min(Duration::from_secs(1)));
             latest = store.snapshot()?;
             if latest.timestamp() < time {
-                return Err(err!(InvalidInput, "{time} is in the future; the cluster's time is {}", latest.timestamp()));
+                return Err(err!(
+                    InvalidInput,
+                    "{time} is in the future; the cluster's time is {}",
+                    latest.timestamp()
+                ));
             }
         }
         latest.at(time)

@@ -57,7 +57,8 @@ pub struct Op {
 /// A transaction that names all its keys. Its actions run in order, and each sees those before it.
 #[derive(Default)]
 pub struct OneShot {
-    pub(crate) ops: Vec<Op>, size_bytes: usize,
+    pub(crate) ops: Vec<Op>,
+    size_bytes: usize,
     pub(crate) scans: Option<Box<ScanReads>>,
     restarts: u8,
     /// Rows of views and of their parts, which it writes without looking.
@@ -204,7 +205,9 @@ impl OneShot {
         const MOST_PROBES: usize = 64;
         let is_cached = |op: &Op| !matches!(op.look_up(snapshot, false), Ok(Lookup::NotCached) | Err(_));
         let mut reads = self.ops.iter().filter(|op| op.reads());
-        !snapshot.is_distributed() && self.scans.is_none() && self.claims().next().is_none()
+        !snapshot.is_distributed()
+            && self.scans.is_none()
+            && self.claims().next().is_none()
             && reads.by_ref().take(MOST_PROBES).all(is_cached)
             && reads.next().is_none()
     }

@@ -79,7 +79,9 @@ fn check_unique(snapshot: &Snapshot, table: TableId, pending: &Pending, writes: 
             let is_kept = before.map(|row| index.value_of(&row, &mut former)).transpose()?.is_some() && former == value;
             // Other nodes are asked for all values at once.
             elsewhere.extend((!is_kept && view.is_distributed()).then(|| value.clone()));
-            if !is_kept && !view.is_distributed() && holders(&view, index, &value)?.into_iter().any(stays) || !claimed.insert(value.clone()) {
+            if !is_kept && !view.is_distributed() && holders(&view, index, &value)?.into_iter().any(stays)
+                || !claimed.insert(value.clone())
+            {
                 return Err(index.duplicate(view.def(), &value));
             }
         }

@@ -134,7 +134,9 @@ impl ScanRead {
         let mut keys = Vec::new();
         for mut part in after.view(self.table.id)?.ask_owners(job)? {
             while let Some((count, columns)) = part.next_rows()? {
-                let Some(found) = columns.first().filter(|_| keys.len() + count <= MOST_CHANGES) else { return Ok(None) };
+                let Some(found) = columns.first().filter(|_| keys.len() + count <= MOST_CHANGES) else {
+                    return Ok(None);
+                };
                 keys.extend(found.as_binary::<i32>().iter().flatten().map(KeyBytes::from_slice));
             }
         }
@@ -150,7 +152,8 @@ impl ScanRead {
                 |key, columns| after.get(id, key, Some(columns)),
             );
         }
-        if let Some(keys) = after.is_distributed().then(|| self.changed_elsewhere(before, after)).transpose()?.flatten() {
+        if let Some(keys) = after.is_distributed().then(|| self.changed_elsewhere(before, after)).transpose()?.flatten()
+        {
             return self.check_keys(&keys, before, |key, columns| after.get(id, key, Some(columns)));
         }
         // The changes have left the write caches, so the scan is made again.

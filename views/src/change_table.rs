@@ -181,7 +181,8 @@ impl<'a> ChangeTable<'a> {
         let tables =
             (0..query.mentions.len()).map(|mention| Ok((mention, snapshot.view(query.source_of(mention).def.id)?)));
         let tables = tables.collect::<Result<Vec<_>>>()?;
-        let may_have_rows = |it: &TableView| it.is_distributed() || it.layer_count() > 0 || it.members().next().is_some();
+        let may_have_rows =
+            |it: &TableView| it.is_distributed() || it.layer_count() > 0 || it.members().next().is_some();
         let has_rows = tables.iter().all(|(_, table)| may_have_rows(table));
         // From the largest, the others are mostly found by their keys.
         let largest = tables.into_iter().max_by_key(|(_, table)| table.estimated_rows());

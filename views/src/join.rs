@@ -160,7 +160,11 @@ impl<'a> Join<'a> {
     /// The same for its only rows, with the gets of earlier joins. No side may be a preview.
     pub fn feed_once(mut self, rows: &Rows, table: &mut ChangeTable<'_>) -> Result<()> {
         let keeper = table.keeper;
-        for stage in self.stages.iter_mut().filter(|stage| stage.step.is_by_key && !keeper.store.is_read_only() && !keeper.store.is_node()) {
+        for stage in self
+            .stages
+            .iter_mut()
+            .filter(|stage| stage.step.is_by_key && !keeper.store.is_read_only() && !keeper.store.is_node())
+        {
             stage.memo = keeper.memos.lend(stage.source, stage.basis)?;
         }
         let outcome = self.feed(rows, table);

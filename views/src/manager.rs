@@ -270,7 +270,9 @@ impl Manager {
         // In this order, so that one which is not listed is not finished just after the snapshot.
         let building = self.building.lock();
         let Ok(snapshot) = self.store.catalog() else { return false };
-        let abandoned = snapshot.views().filter(|(def, view)| !view.is_built && !building.contains(&def.id) && !self.store.is_from_peer(def.id));
+        let abandoned = snapshot
+            .views()
+            .filter(|(def, view)| !view.is_built && !building.contains(&def.id) && !self.store.is_from_peer(def.id));
         let abandoned: Vec<_> = abandoned.map(|(def, _)| def.clone()).collect();
         drop((building, snapshot));
         abandoned.chunks(1).filter(|def| self.drop_with_indexes(def).is_err()).count() == 0
@@ -342,7 +344,14 @@ impl Manager {
             false => Ok(()),
         };
         let mut changes = rewrite.finish(is_anew)?;
-        changes.push(TableChange::derived(plan.backlog.clone(), Vec::new(), Vec::new(), Removal::Where(applied.clone()))); self.store .apply(changes, &Entrance { check: &is_unapplied, ..self.entrance(is_holder) })
+        changes.push(TableChange::derived(
+            plan.backlog.clone(),
+            Vec::new(),
+            Vec::new(),
+            Removal::Where(applied.clone()),
+        ));
+        self.store
+            .apply(changes, &Entrance { check: &is_unapplied, ..self.entrance(is_holder) })
             .map(drop)
             .map_err(|refusal| refusal.into_corruption(&plan.def))
     }

@@ -101,7 +101,8 @@ impl Timer {
         *self.signal.state.lock() = (true, true);
         self.signal.changed.notify_one();
         let _ = thread.join();
-        for (id, interval) in intervals(manager).into_iter().filter(|_| !manager.store.is_node()) { if age(manager, id).is_some_and(|age| interval <= age + CLOSING_LEAD) {
+        for (id, interval) in intervals(manager).into_iter().filter(|_| !manager.store.is_node()) {
+            if age(manager, id).is_some_and(|age| interval <= age + CLOSING_LEAD) {
                 // Its backlog stays if this fails.
                 let _ = manager.refresh(id, false, &|| Ok(()));
             }

@@ -79,7 +79,9 @@ impl Optimizer {
         }
         let (mut cursor, mut left) = (sieves.into_iter().fold(cursor, Cursor::for_query), limit.unwrap_or(u64::MAX));
         Ok(Box::new(move || {
-            let Some((count, columns)) = (left > 0).then(|| cursor.next_rows()).transpose()?.flatten() else { return Ok(None) };
+            let Some((count, columns)) = (left > 0).then(|| cursor.next_rows()).transpose()?.flatten() else {
+                return Ok(None);
+            };
             let count = left.min(count as u64) as usize;
             left -= count as u64;
             Ok(Some((count, columns.iter().map(|column| column.slice(0, count)).collect())))
@@ -109,7 +111,8 @@ impl Part for Merge {
             let ranked = |rows: Rows| {
                 let mut keys = Keys::from_columns(&rows.1[given..])?;
                 if let Order::Nearest(nearest) = &self.order {
-                    keys = keys.iter().fold(Keys::default(), |mut ranks, key| (ranks.push(&nearest.rank(key)), ranks).1);
+                    keys =
+                        keys.iter().fold(Keys::default(), |mut ranks, key| (ranks.push(&nearest.rank(key)), ranks).1);
                 }
                 Ok((rows, keys, 0))
             };
@@ -121,11 +124,14 @@ impl Part for Merge {
         // Until a batch is used up, since the next of that input may come before any other.
         while heads.iter().all(|head| head.2 < head.0.0) {
             let (all, key) = (0..heads.len(), |&at: &usize| heads[at].1.get(heads[at].2));
-            let Some(first) = (if is_descending { all.max_by_key(key) } else { all.min_by_key(key) }) else { return Ok(None) };
+            let Some(first) = (if is_descending { all.max_by_key(key) } else { all.min_by_key(key) }) else {
+                return Ok(None);
+            };
             taken.push((first, heads[first].2));
             heads[first].2 += 1;
         }
-        let column = |at: usize| Ok(interleave(&heads.iter().map(|it| &*it.0.1[at]).collect::<Vec<&dyn Array>>(), &taken)?);
+        let column =
+            |at: usize| Ok(interleave(&heads.iter().map(|it| &*it.0.1[at]).collect::<Vec<&dyn Array>>(), &taken)?);
         Ok(Some((taken.len(), (0..given).map(column).collect::<Result<_>>()?)))
     }
 

@@ -18,8 +18,8 @@ mod shares;
 use std::sync::Arc;
 use std::time::Instant;
 
-use es2_catalog::{IndexDef, TableId};
 pub(crate) use distributed::PLANNED_SCAN;
+use es2_catalog::{IndexDef, TableId};
 use es2_index::GlobalLevel;
 use es2_storage::{Cursor, ScanSpec, TableView, Work};
 use es2_types::Result;

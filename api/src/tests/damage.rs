@@ -230,7 +230,7 @@ fn the_check_compares_an_index_with_its_table() {
         }));
         let store = Arc::new(Store::open(rig.env(), rig.config.clone(), indexer, Mode::Write).unwrap());
         let (ltm, def) = (
-            es2_txn::Ltm::start(store.clone(), Arc::new(Keeper::new(store.clone(), Arc::new(TableView::scan))))
+            es2_txn::Ltm::start(store.clone(), Arc::new(Keeper::new(store.clone(), Arc::new(TableView::scan))), None)
                 .unwrap(),
             store.snapshot().unwrap().table_named("t").unwrap().def.clone(),
         );

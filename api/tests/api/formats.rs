@@ -112,7 +112,7 @@ fn copy(from: &Path, to: &Path) {
 fn verify(stocked: &Path, version: u32) {
     let folder = tempfile::tempdir().unwrap();
     copy(stocked, &folder.path().join("db"));
-    let scratch = Scratch { db: Db::open(folder.path().join("db")).unwrap(), server: None, folder };
+    let scratch = Scratch { db: Db::open(folder.path().join("db")).unwrap(), servers: Vec::new(), folder };
     let db = &scratch.db;
     let rest = "4|0.1|-0.0|1.25|-12345678901234567890.5|é|00ff|2024-02-29|1969-12-31T23:59:59.500000|2024-01-01T00:00:00+00:00";
     for _ in ["as it was stored", "compacted"] {

@@ -19,10 +19,11 @@ use es2::blocking::Db;
 use es2::{ALL, Error, Result, Row};
 use es2_server::{Config, Limits, Server};
 
-/// A database in a folder that goes when this does. With `ES2_TEST_SERVED` set, it is used through a server.
+/// A database in a folder that goes when this does. `ES2_TEST_SERVED` puts it behind a server, or if it is the URL of
+/// an etcd, on a cluster of three.
 struct Scratch {
     db: Db,
-    server: Option<Server>,
+    servers: Vec<Server>,
     folder: tempfile::TempDir,
 }
 
@@ -30,26 +31,37 @@ fn is_served() -> bool {
     std::env::var_os("ES2_TEST_SERVED").is_some()
 }
 
-fn open(folder: &std::path::Path) -> (Db, Option<Server>) {
+fn etcd() -> Option<String> {
+    std::env::var("ES2_TEST_SERVED").ok().filter(|it| it.starts_with("http://"))
+}
+
+fn open(folder: &std::path::Path) -> (Db, Vec<Server>) {
     if !is_served() {
-        return (Db::open(folder).unwrap(), None);
+        return (Db::open(folder).unwrap(), Vec::new());
     }
     let limits = Limits { message_size: 1 << 30, ..Limits::default() };
-    let server = Server::start(folder, Config { listen: "127.0.0.1:0".into(), limits, ..Config::default() }).unwrap();
-    (Db::open(format!("es2://{}", server.grpc)).unwrap(), Some(server))
+    let mut config = Config { listen: "127.0.0.1:0".into(), limits, ..Config::default() };
+    (config.cluster.etcd, config.cluster.store) =
+        etcd().map(|url| (url, format!("file://{}", folder.display()))).unzip();
+    let folders = etcd().map_or(vec![folder.into()], |_| ["1", "2", "3"].map(|it| folder.with_extension(it)).into());
+    let servers: Vec<_> = std::thread::scope(|scope| {
+        let starts = folders.iter().map(|folder| scope.spawn(|| Server::start(folder, config.clone()).unwrap()));
+        starts.collect::<Vec<_>>().into_iter().map(|start| start.join().unwrap()).collect()
+    });
+    (Db::open(format!("es2://{}", servers[0].grpc)).unwrap(), servers)
 }
 
 impl Scratch {
     fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let (db, server) = open(&folder.path().join("db"));
-        Self { db, server, folder }
+        let (db, servers) = open(&folder.path().join("db"));
+        Self { db, servers, folder }
     }
 
     fn reopen(&mut self) {
         self.db.clone().close().unwrap();
-        self.server.take().map(Server::stop).transpose().unwrap();
-        (self.db, self.server) = open(&self.folder.path().join("db"));
+        self.servers.drain(..).for_each(|server| server.stop().unwrap());
+        (self.db, self.servers) = open(&self.folder.path().join("db"));
     }
 
     /// Each row as its values between bars, sorted.

@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use es2_types::{Result, err, excerpt};
-use etcd_client::{Client, Compare, CompareOp, ConnectOptions, Error, GetOptions, PutOptions, Txn, TxnOp, WatchOptions};
+use etcd_client::{
+    Client, Compare, CompareOp, ConnectOptions, Error, GetOptions, PutOptions, Txn, TxnOp, WatchOptions,
+};
 use tokio::sync::watch;
 use url::Url;
 
@@ -34,12 +36,17 @@ pub(super) struct Etcd {
 }
 
 impl Members {
-    async fn call<T, F: Future<Output = Result<T, Error>>>(self: Arc<Self>, work: impl FnOnce(Client) -> F) -> Result<T> {
+    async fn call<T, F: Future<Output = Result<T, Error>>>(
+        self: Arc<Self>,
+        work: impl FnOnce(Client) -> F,
+    ) -> Result<T> {
         let number = self.current.load(Ordering::Relaxed);
         let (url, client) = &self.all[number % self.all.len()];
         let cause = match tokio::time::timeout(TIMEOUT, work(client.clone())).await {
             Ok(Ok(outcome)) => return Ok(outcome),
-            Ok(Err(Error::GRpcStatus(status))) => std::error::Error::source(&status).map_or(status.message().into(), tls::cause),
+            Ok(Err(Error::GRpcStatus(status))) => {
+                std::error::Error::source(&status).map_or(status.message().into(), tls::cause)
+            }
             Ok(Err(error)) => error.to_string(),
             Err(_) => "it does not answer".into(),
         };
@@ -57,7 +64,9 @@ impl Members {
                 && member == self.current.load(Ordering::Relaxed)
             {
                 match tokio::time::timeout(POLL, stream.message()).await {
-                    Ok(Ok(Some(news))) if !news.canceled() => _ = changed.send(news.header().map_or(0, |it| it.revision())),
+                    Ok(Ok(Some(news))) if !news.canceled() => {
+                        _ = changed.send(news.header().map_or(0, |it| it.revision()))
+                    }
                     Ok(_) => break,
                     Err(_) => {}
                 }
@@ -109,7 +118,9 @@ impl Etcd {
 
     fn swap(&self, name: &str, version: i64, value: Vec<u8>) -> Task<Result<bool>> {
         let key = format!("{}{name}", self.prefix);
-        let swap = Txn::new().when([Compare::version(&*key, CompareOp::Equal, version)]).and_then([TxnOp::put(key, value, None)]);
+        let swap = Txn::new()
+            .when([Compare::version(&*key, CompareOp::Equal, version)])
+            .and_then([TxnOp::put(key, value, None)]);
         self.call(|mut it| async move { Ok(it.txn(swap).await?.succeeded()) })
     }
 }

@@ -87,7 +87,13 @@ impl Drop for Threads {
 
 impl Network {
     /// Starts a node in a folder. It answers the others at once, and is up soon after.
-    pub fn start(self, folder: &Path, config: Config, client_address: String, backups: Option<usize>) -> Result<Cluster> {
+    pub fn start(
+        self,
+        folder: &Path,
+        config: Config,
+        client_address: String,
+        backups: Option<usize>,
+    ) -> Result<Cluster> {
         let tls = self.security.as_ref().map(Security::load).transpose()?;
         let reached = self.advertised.as_deref().map_or(Ok(self.listen), str::parse::<SocketAddr>);
         let is_loopback = |address: SocketAddr| address.ip().to_canonical().is_loopback();
@@ -105,14 +111,17 @@ impl Network {
         // One lock guards a node's state, so more threads would mostly wait for it.
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         builder.thread_name("es2-cluster").worker_threads((config.threads / 4).clamp(1, 4)).thread_stack_size(64 << 20);
-        let runtime = builder.enable_all().build().map_err(|error| err!(Unavailable, "cannot start a thread: {error}"))?;
+        let runtime =
+            builder.enable_all().build().map_err(|error| err!(Unavailable, "cannot start a thread: {error}"))?;
         let (handle, threads) = (runtime.handle().clone(), Threads(Some(runtime)));
         let within = handle.enter();
         let registry = etcd::Etcd::connect(&self.etcd, url, tls.as_ref())?;
         let (peers, bound) = peers::Peers::listen(self.listen, tls, self.connections)?;
         drop(within);
         let address = match self.advertised {
-            Some(address) => address.strip_suffix(":0").map_or(address.clone(), |host| format!("{host}:{}", bound.port())),
+            Some(address) => {
+                address.strip_suffix(":0").map_or(address.clone(), |host| format!("{host}:{}", bound.port()))
+            }
             None => bound.to_string(),
         };
         let (settings, disk) = (Settings::new(address, client_address, backups)?, Journal::place(folder));

@@ -103,7 +103,8 @@ async fn carry(address: String, route: String, tls: Option<Tls>, queue: Arc<Mute
             let channel = tls::channel(&address, tls.as_ref()).map_err(|error| Status::unknown(error.to_string()))?;
             let (mut grpc, own) = (tonic::client::Grpc::new(channel), queue.clone());
             grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
-            let next = move |context: &mut Context<'_>| poll_queued(&own, context).map(|has| has.then(|| next_batch(&own)));
+            let next =
+                move |context: &mut Context<'_>| poll_queued(&own, context).map(|has| has.then(|| next_batch(&own)));
             let mut request = tonic::Request::new(futures::stream::poll_fn(next));
             route.parse().into_iter().for_each(|route| _ = request.metadata_mut().insert(ROUTE, route));
             grpc.client_streaming(request, PathAndQuery::from_static(METHOD), ProstCodec::<Bytes, ()>::default()).await
@@ -163,7 +164,10 @@ impl Peers {
         queue.waker.take().into_iter().for_each(Waker::wake);
     }
 
-    async fn receive(self: Arc<Self>, request: tonic::Request<Streaming<Bytes>>) -> Result<tonic::Response<()>, Status> {
+    async fn receive(
+        self: Arc<Self>,
+        request: tonic::Request<Streaming<Bytes>>,
+    ) -> Result<tonic::Response<()>, Status> {
         let (node, cluster, own) = self.node.get().ok_or_else(|| Status::unavailable("the node is starting"))?;
         let route = request.metadata().get(ROUTE).and_then(|route| route.to_str().ok());
         let from = route.and_then(|route| route.strip_prefix(&format!("{cluster:x} {} ", own.0))?.parse().ok());
@@ -189,10 +193,12 @@ impl Peers {
             let own = self.clone();
             async move {
                 if request.uri().path() != METHOD {
-                    let status = Status::unimplemented("this port is for the nodes of the cluster, of the same protocol");
+                    let status =
+                        Status::unimplemented("this port is for the nodes of the cluster, of the same protocol");
                     return Ok::<_, Infallible>(status.into_http());
                 }
-                let mut grpc = tonic::server::Grpc::new(ProstCodec::<(), Bytes>::default()).max_decoding_message_size(usize::MAX);
+                let mut grpc =
+                    tonic::server::Grpc::new(ProstCodec::<(), Bytes>::default()).max_decoding_message_size(usize::MAX);
                 Ok(grpc.client_streaming(tower::service_fn(move |it| own.clone().receive(it)), request).await)
             }
         });

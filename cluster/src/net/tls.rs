@@ -40,14 +40,18 @@ fn unusable(path: &Path, cause: impl std::fmt::Display) -> Error {
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let all: Vec<_> = CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(|it| unusable(path, it))?;
+    let all: Vec<_> =
+        CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(|it| unusable(path, it))?;
     if all.is_empty() { Err(unusable(path, "it has no certificate")) } else { Ok(all) }
 }
 
 impl Security {
     pub(super) fn load(&self) -> Result<Tls> {
         let (mut roots, provider) = (RootCertStore::empty(), Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
-        certificates(&self.authority)?.into_iter().try_for_each(|it| roots.add(it)).map_err(|it| unusable(&self.authority, it))?;
+        certificates(&self.authority)?
+            .into_iter()
+            .try_for_each(|it| roots.add(it))
+            .map_err(|it| unusable(&self.authority, it))?;
         let (roots, chain) = (Arc::new(roots), certificates(&self.certificate)?);
         let key = PrivateKeyDer::from_pem_file(&self.key).map_err(|it| unusable(&self.key, it))?;
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
@@ -56,10 +60,12 @@ impl Security {
         let now = rustls::pki_types::UnixTime::now();
         verifier.verify_client_cert(&chain[0], &chain[1..], now).map_err(|it| unusable(&self.certificate, it))?;
         let server = ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
-        let server = server.and_then(|it| it.with_client_cert_verifier(verifier).with_single_cert(chain.clone(), key.clone_key()));
+        let server = server
+            .and_then(|it| it.with_client_cert_verifier(verifier).with_single_cert(chain.clone(), key.clone_key()));
         let client = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
         let client = client.and_then(|it| it.with_root_certificates(roots).with_client_auth_cert(chain, key));
-        let (mut server, mut client) = server.and_then(|it| Ok((it, client?))).map_err(|it| unusable(&self.certificate, it))?;
+        let (mut server, mut client) =
+            server.and_then(|it| Ok((it, client?))).map_err(|it| unusable(&self.certificate, it))?;
         (server.alpn_protocols, client.alpn_protocols) = (vec![b"h2".into()], vec![b"h2".into()]);
         Ok(Tls { acceptor: Arc::new(server).into(), connector: Arc::new(client).into() })
     }
@@ -79,9 +85,11 @@ async fn connect(address: Arc<str>, tls: Option<TlsConnector>) -> io::Result<Tok
 pub(super) fn channel(address: &str, tls: Option<&Tls>) -> Result<Channel> {
     use std::time::Duration;
     let endpoint = Endpoint::from_shared(format!("http://{address}"));
-    let endpoint = endpoint.map_err(|_| err!(InvalidInput, "{} is not a host and a port", es2_types::excerpt(address)))?;
+    let endpoint =
+        endpoint.map_err(|_| err!(InvalidInput, "{} is not a host and a port", es2_types::excerpt(address)))?;
     // etcd ends a connection that pings more often than every 5 seconds.
-    let endpoint = endpoint.http2_keep_alive_interval(Duration::from_secs(6)).keep_alive_timeout(Duration::from_secs(4));
+    let endpoint =
+        endpoint.http2_keep_alive_interval(Duration::from_secs(6)).keep_alive_timeout(Duration::from_secs(4));
     let (address, tls) = (Arc::<str>::from(address), tls.map(|tls| tls.connector.clone()));
     let connector = tower::service_fn(move |_| connect(address.clone(), tls.clone()));
     Ok(endpoint.connect_timeout(Duration::from_secs(2)).connect_with_connector_lazy(connector))

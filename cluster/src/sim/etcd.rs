@@ -64,8 +64,12 @@ impl Client {
             if let Some(delay) = host.way_to_etcd() {
                 scheduler.after(OUTSIDE, delay, arrive);
             }
-            let answer = async { if let Ok(outcome) = receiver.await { outcome } else { std::future::pending().await } };
-            (&*host as &dyn World).within(TIMEOUT, answer).await.ok_or_else(|| err!(Unavailable, "etcd does not answer"))
+            let answer =
+                async { if let Ok(outcome) = receiver.await { outcome } else { std::future::pending().await } };
+            (&*host as &dyn World)
+                .within(TIMEOUT, answer)
+                .await
+                .ok_or_else(|| err!(Unavailable, "etcd does not answer"))
         })
     }
 }
@@ -117,7 +121,10 @@ impl Registry for Client {
 
     fn set_counter(&self, name: String, version: i64, value: u64) -> Task<Result<bool>> {
         self.call(move |it, _| {
-            Some(it.counters.entry(name).or_default()).filter(|it| it.1 == version).map(|it| *it = (value, version + 1)).is_some()
+            Some(it.counters.entry(name).or_default())
+                .filter(|it| it.1 == version)
+                .map(|it| *it = (value, version + 1))
+                .is_some()
         })
     }
 

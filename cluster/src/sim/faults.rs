@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use es2_storage::fs::Fault;
+
 use super::machines::Site;
 use super::scheduler::OUTSIDE;
 use crate::world::World;
@@ -25,7 +27,8 @@ fn restart(site: &Arc<Site>, machine: usize, span: Duration) {
 /// One fault, which mends by itself within six seconds.
 pub fn strike(site: &Arc<Site>) {
     let (scheduler, count) = (&site.scheduler, site.machines.lock().len());
-    let (machine, other, span) = (scheduler.below(count as u64) as usize, scheduler.below(count as u64) as usize, scheduler.millis(50, 6000));
+    let (machine, other, span) =
+        (scheduler.below(count as u64) as usize, scheduler.below(count as u64) as usize, scheduler.millis(50, 6000));
     let (host, running) = {
         let own = &site.machines.lock()[machine];
         (own.host.clone(), own.running.clone())
@@ -40,11 +43,15 @@ pub fn strike(site: &Arc<Site>) {
         12 => cut(site, from_peers().chain([(machine, None)]).collect(), span),
         13 => cut(site, vec![(machine, Some(other))], span),
         14 => site.etcd.lock().stop(scheduler.now() + span),
-        15 => host.iter().for_each(|host| host.offset_us.store(scheduler.below(20_000_000) as i64 - 10_000_000, Relaxed)),
+        15 => {
+            host.iter().for_each(|host| host.offset_us.store(scheduler.below(20_000_000) as i64 - 10_000_000, Relaxed))
+        }
         16 if count < MOST_MACHINES => site.boot(site.add_machine()),
         17 => {
             let node = 1 + other as u32;
-            running.into_iter().for_each(|it| it.host.clone().spawn_blocking(Box::new(move || drop(it.cluster.drain(node)))));
+            running
+                .into_iter()
+                .for_each(|it| it.host.clone().spawn_blocking(Box::new(move || drop(it.cluster.drain(node)))));
         }
         18 => running.into_iter().for_each(|it| {
             let (own, host) = (site.clone(), it.host.clone());
@@ -53,6 +60,8 @@ pub fn strike(site: &Arc<Site>) {
                 own.scheduler.clone().after(it.host.process, Duration::ZERO, move || restart(&own, machine, span));
             }));
         }),
-        _ => site.store.inject(scheduler.below(20), es2_storage::fs::Fault::FAULT),
+        _ => site
+            .store
+            .inject(scheduler.below(20), [Fault::FailOnce, Fault::FailAfterEffect][scheduler.below(2) as usize]),
     }
 }

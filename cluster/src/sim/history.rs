@@ -69,7 +69,9 @@ pub fn check(history: &[Transaction], last: &Lists) -> Result<(), String> {
     for first in made.values().filter(|first| first.told == Told::Committed) {
         made.values().filter(|then| first.ended < then.began).try_for_each(|then| order(first.number, then.number))?;
     }
-    while let Some(free) = earlier.iter().find(|(_, before)| before.iter().all(|it| !earlier.contains_key(it))).map(|it| *it.0) {
+    while let Some(free) =
+        earlier.iter().find(|(_, before)| before.iter().all(|it| !earlier.contains_key(it))).map(|it| *it.0)
+    {
         earlier.remove(&free);
     }
     earlier.keys().next().map_or(Ok(()), |number| Err(format!("there is a cycle at or before {:?}", made[number])))

@@ -59,7 +59,8 @@ pub struct Host {
 impl Net {
     fn delay(&self, from: usize, to: Option<usize>) -> Option<Duration> {
         let (weather, scheduler) = (self.weather.lock(), &self.scheduler);
-        let is_lost = weather.cuts.contains(&(from, to)) || scheduler.chance(weather.lost / if to.is_some() { 1.0 } else { 4.0 });
+        let is_lost =
+            weather.cuts.contains(&(from, to)) || scheduler.chance(weather.lost / if to.is_some() { 1.0 } else { 4.0 });
         let late = if scheduler.chance(weather.late) { scheduler.millis(1, 2000) } else { Duration::ZERO };
         // A connection keeps its order, so only bad weather changes that.
         let jitter = if weather.repeated > 0.0 { scheduler.below(200) } else { 0 };
@@ -96,7 +97,11 @@ impl World for Host {
     fn spawn_blocking(&self, work: Work) {
         let scheduler = &self.net.scheduler;
         let is_slow = scheduler.chance(self.net.weather.lock().late);
-        scheduler.start(self.process, Duration::from_micros(50 + scheduler.below(if is_slow { 300_000 } else { 100 })), work);
+        scheduler.start(
+            self.process,
+            Duration::from_micros(50 + scheduler.below(if is_slow { 300_000 } else { 100 })),
+            work,
+        );
     }
 
     fn wait(&self, task: Pin<&mut dyn Future<Output = ()>>) {
@@ -105,15 +110,23 @@ impl World for Host {
 
     fn send(&self, to: NodeId, address: &str, message: Message) {
         let (net, machine) = (&self.net, address.parse().unwrap());
-        let (from, host) = (self.node.get().and_then(Weak::upgrade), net.hosts.lock().get(&machine).and_then(Weak::upgrade));
-        let Some((from, host)) = from.map(|node| node.id).zip(host).filter(|_| !net.scheduler.is_dead(self.process)) else { return };
+        let (from, host) =
+            (self.node.get().and_then(Weak::upgrade), net.hosts.lock().get(&machine).and_then(Weak::upgrade));
+        let Some((from, host)) = from.map(|node| node.id).zip(host).filter(|_| !net.scheduler.is_dead(self.process))
+        else {
+            return;
+        };
         net.count(self, true);
         let copies = 1 + usize::from(net.scheduler.chance(net.weather.lock().repeated));
         for delay in (0..copies).filter_map(|_| net.delay(self.machine, Some(machine))) {
             let (own, message) = (host.clone(), message.clone());
             net.scheduler.after(host.process, delay, move || {
                 own.net.count(&own, false);
-                own.node.get().and_then(Weak::upgrade).filter(|node| node.id == to).inspect(|node| node.receive(from, [message]));
+                own.node
+                    .get()
+                    .and_then(Weak::upgrade)
+                    .filter(|node| node.id == to)
+                    .inspect(|node| node.receive(from, [message]));
             });
         }
     }
@@ -143,8 +156,8 @@ pub struct Running {
 
 pub struct Machine {
     disk: SimulatedDisk,
- journal: SimulatedDisk,
- pub host: Option<Arc<Host>>,
+    journal: SimulatedDisk,
+    pub host: Option<Arc<Host>>,
     pub running: Option<Arc<Running>>,
 }
 
@@ -168,8 +181,14 @@ pub fn ltm_of(store: &Arc<Store>, cluster: Option<Arc<Cluster>>) -> (Arc<Ltm>, A
 }
 
 impl Site {
-    pub fn new(seed: u64, config: Config, (virtual_nodes, backups): (usize, usize), missing: Option<Guard>) -> Arc<Self> {
-        let (scheduler, etcd, (weather, hosts, counts)) = (Scheduler::new(seed), Arc::<Mutex<Etcd>>::default(), Default::default());
+    pub fn new(
+        seed: u64,
+        config: Config,
+        (virtual_nodes, backups): (usize, usize),
+        missing: Option<Guard>,
+    ) -> Arc<Self> {
+        let (scheduler, etcd, (weather, hosts, counts)) =
+            (Scheduler::new(seed), Arc::<Mutex<Etcd>>::default(), Default::default());
         let (own, leases) = (scheduler.clone(), etcd.clone());
         let expire = async move {
             loop {
@@ -179,14 +198,22 @@ impl Site {
         };
         scheduler.spawn(OUTSIDE, Box::pin(expire));
         let settings = Settings::new(String::new(), String::new(), Some(backups)).unwrap();
-        let (net, settings) = (Net { scheduler: scheduler.clone(), weather, hosts, counts }, Settings { virtual_nodes, missing, ..settings });
+        let (net, settings) = (
+            Net { scheduler: scheduler.clone(), weather, hosts, counts },
+            Settings { virtual_nodes, missing, ..settings },
+        );
         let (store, machines) = (SimulatedDisk::remote(), Mutex::default());
         Arc::new(Self { scheduler, net: net.into(), etcd, store, config, settings, machines })
     }
 
     pub fn add_machine(&self) -> usize {
         let mut machines = self.machines.lock();
-        machines.push(Machine { disk: SimulatedDisk::default(), journal: SimulatedDisk::default(), host: None, running: None });
+        machines.push(Machine {
+            disk: SimulatedDisk::default(),
+            journal: SimulatedDisk::default(),
+            host: None,
+            running: None,
+        });
         machines.len() - 1
     }
 
@@ -194,7 +221,8 @@ impl Site {
     pub fn environment(&self, machine: usize) -> (Arc<Host>, Environment) {
         let (scheduler, net) = (&self.scheduler, self.net.clone());
         let (rate, offset_us) = (0.96 + scheduler.below(80) as f64 / 1000.0, 0.into());
-        let host = Arc::new(Host { net, machine, process: scheduler.new_process(), rate, offset_us, node: OnceLock::new() });
+        let host =
+            Arc::new(Host { net, machine, process: scheduler.new_process(), rate, offset_us, node: OnceLock::new() });
         let env = Environment::on_disk(self.machines.lock()[machine].disk.clone(), host.clone(), host.random());
         let sharing = Some(Sharing { url: "sim://store".into(), cache_bytes: 0 });
         (host, Environment { store: Arc::new(self.store.clone()), sharing, ..env })
@@ -235,8 +263,10 @@ impl Site {
     pub fn crash(&self, machine: usize) {
         let (seed, survival) = (self.scheduler.below(u64::MAX), self.scheduler.below(3) as f64 / 2.0);
         let mut machines = self.machines.lock();
-        let [disk, journal] = [&machines[machine].disk, &machines[machine].journal].map(|it| it.after_power_loss(seed, survival));
-        let Machine { host, running, .. } = std::mem::replace(&mut machines[machine], Machine { disk, journal, host: None, running: None });
+        let [disk, journal] =
+            [&machines[machine].disk, &machines[machine].journal].map(|it| it.after_power_loss(seed, survival));
+        let Machine { host, running, .. } =
+            std::mem::replace(&mut machines[machine], Machine { disk, journal, host: None, running: None });
         drop(machines);
         host.iter().for_each(|host| self.scheduler.kill(host.process));
         host.and_then(|host| host.node.get()?.upgrade()).inspect(|node| node.end(&mut node.state.lock(), stopped()));
@@ -251,7 +281,9 @@ impl Site {
     pub fn is_settled(&self, count: usize) -> bool {
         self.etcd.lock().plan.as_ref().is_some_and(|plan| {
             let placed = |(seat, wanted): (&crate::plan::Seat, &Vec<NodeId>)| {
-                seat.primary() == wanted.first().copied() && seat.replicas.len() == wanted.len() && seat.joining.is_empty()
+                seat.primary() == wanted.first().copied()
+                    && seat.replicas.len() == wanted.len()
+                    && seat.joining.is_empty()
             };
             plan.in_use().len() == count && plan.virtual_nodes.iter().zip(plan.placement().iter()).all(placed)
         })

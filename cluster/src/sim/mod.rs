@@ -46,7 +46,9 @@ fn keep_acting(site: Arc<Site>, record: Arc<Mutex<Record>>, until: Duration) {
     }
     let has_gone_on = Arc::new(AtomicU64::new(0));
     let own = record.clone();
-    let go_on = move || (has_gone_on.fetch_add(1, Relaxed) == 0).then(|| keep_acting(site.clone(), own.clone(), until)).unwrap_or(());
+    let go_on = move || {
+        (has_gone_on.fetch_add(1, Relaxed) == 0).then(|| keep_acting(site.clone(), own.clone(), until)).unwrap_or(())
+    };
     let Some(node) = nodes.get(scheduler.below(nodes.len().max(1) as u64) as usize).cloned() else {
         return scheduler.after(OUTSIDE, Duration::from_millis(100), go_on);
     };
@@ -56,7 +58,11 @@ fn keep_acting(site: Arc<Site>, record: Arc<Mutex<Record>>, until: Duration) {
         // In bursts, so that requests meet.
         let beat = Duration::from_millis(150);
         let wait = beat - Duration::from_nanos((scheduler.now().as_nanos() % beat.as_nanos()) as u64);
-        scheduler.after(OUTSIDE, if scheduler.chance(0.4) { Duration::ZERO } else { wait + scheduler.millis(0, 1) }, go_on);
+        scheduler.after(
+            OUTSIDE,
+            if scheduler.chance(0.4) { Duration::ZERO } else { wait + scheduler.millis(0, 1) },
+            go_on,
+        );
     }));
 }
 
@@ -69,11 +75,14 @@ fn audit_store(site: &Site) -> Result<(), String> {
         let reader = open(Environment::of_store(Arc::new(site.store.clone()), host.clone(), 0), Mode::Read)?;
         let (snapshot, _) = (reader.snapshot()?, reader.restore(copy.clone())?);
         let (restored, (fault, transfers)) = (open(copy, Mode::Write)?, audit(&snapshot)?);
-        let is_same = (read_lists(&snapshot)?, (None, transfers)) == (read_lists(&restored.snapshot()?)?, audit(&restored.snapshot()?)?);
+        let is_same = (read_lists(&snapshot)?, (None, transfers))
+            == (read_lists(&restored.snapshot()?)?, audit(&restored.snapshot()?)?);
         let problem = restored.check()?.pop().map(|error| error.to_string());
         Ok::<_, es2_types::Error>(fault.or(problem).or((!is_same).then(|| "a copy differs from the store".into())))
     };
-    audit().unwrap_or_else(|error| Some(error.to_string())).map_or(Ok(()), |fault| Err(format!("in the store: {fault}")))
+    audit()
+        .unwrap_or_else(|error| Some(error.to_string()))
+        .map_or(Ok(()), |fault| Err(format!("in the store: {fault}")))
 }
 
 fn verify(node: &Running, record: &Record) -> es2_types::Result<Result<(), String>> {
@@ -82,14 +91,17 @@ fn verify(node: &Running, record: &Record) -> es2_types::Result<Result<(), Strin
     let asked: Vec<_> = unknown.map(|it| (it, node.cluster.has_committed(it.id.unwrap()))).collect();
     let snapshot = node.store.snapshot()?;
     let (last, (fault, seen)) = (read_lists(&snapshot)?, audit(&snapshot)?);
-    let is_wrong = |(id, told): &(&i64, &Told)| **told != Told::Unknown && seen.contains(id) != (**told == Told::Committed);
+    let is_wrong =
+        |(id, told): &(&i64, &Told)| **told != Told::Unknown && seen.contains(id) != (**told == Told::Committed);
     let wrong = record.transfers.iter().find(is_wrong).map(|it| format!("the ledger belies transfer {it:?}"));
     let misreported = asked.iter().find(|(it, said)| match said {
         Ok(said) => it.took_effect(&last) != Ok(*said),
         Err(error) => error.kind() != es2_types::ErrorKind::NotFound,
     });
-    let (misreported, prepared) = (misreported.map(|it| format!("misreported: {it:?}")), node.cluster.status(|_| true)?.prepared);
-    let problem = node.store.check()?.pop().map(|it| it.to_string()).or((prepared > 0).then(|| "keys stay locked".into()));
+    let (misreported, prepared) =
+        (misreported.map(|it| format!("misreported: {it:?}")), node.cluster.status(|_| true)?.prepared);
+    let problem =
+        node.store.check()?.pop().map(|it| it.to_string()).or((prepared > 0).then(|| "keys stay locked".into()));
     let fault = record.faults.first().cloned().or(fault).or(wrong).or(misreported).or(problem);
     Ok(fault.map_or_else(|| history::check(&record.history, &last), Err))
 }
@@ -98,7 +110,8 @@ fn simulate(seed: u64, missing: Option<Guard>) -> Result<Run, String> {
     let mut random = fastrand::Rng::with_seed(seed);
     let write_cache_bytes = [8 << 10, 64 << 10, 1 << 20][random.usize(..3)];
     let config = Config { write_cache_bytes, background: false, threads: 1, ..Config::for_budget(16 << 20) };
-    let (count, site) = (random.usize(3..=4), Site::new(seed, config, (16, [1, 1, 1, 2, 2, 0][random.usize(..6)]), missing));
+    let (count, site) =
+        (random.usize(3..=4), Site::new(seed, config, (16, [1, 1, 1, 2, 2, 0][random.usize(..6)]), missing));
     let (scheduler, record) = (&site.scheduler, Arc::<Mutex<Record>>::default());
     (0..count).for_each(|_| _ = site.add_machine());
     tables::create(&site, random.u64(2000..8000), 4);
@@ -127,9 +140,12 @@ fn simulate(seed: u64, missing: Option<Guard>) -> Result<Run, String> {
     let count = site.machines.lock().len();
     site.run_until(Duration::from_secs(30), "recovery", || site.running().len() == count && site.is_settled(count));
     let (node, own) = (site.running().swap_remove(random.usize(..count)), std::mem::take(&mut *record.lock()));
-    let told = |told| own.history.iter().map(|it| it.told).chain(own.transfers.values().copied()).filter(|it| *it == told).count();
+    let told = |told| {
+        own.history.iter().map(|it| it.told).chain(own.transfers.values().copied()).filter(|it| *it == told).count()
+    };
     let run = Run { trace: 0, commits: told(Told::Committed), unknown: told(Told::Unknown), audits: own.audits };
-    outcome = outcome.and(site.on(&node, move |node| verify(node, &own).unwrap_or_else(|error| Err(error.to_string()))));
+    outcome =
+        outcome.and(site.on(&node, move |node| verify(node, &own).unwrap_or_else(|error| Err(error.to_string()))));
     let trace = scheduler.trace();
     drop(node);
     site.end();
@@ -153,11 +169,16 @@ fn histories_under_faults_are_serializable_and_the_bank_is_whole() {
             }
         }
     };
-    std::thread::scope(|scope| (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| _ = scope.spawn(work)));
+    std::thread::scope(|scope| {
+        (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| _ = scope.spawn(work))
+    });
     let (total, count) = (total.into_inner(), (seeds.end - seeds.start) as usize);
     println!("{count} seeds: {} commits, {} of unknown outcome, {} audits", total.commits, total.unknown, total.audits);
     assert!(failures.lock().is_empty(), "{}", failures.lock().join("\n"));
-    assert!(count < 100 || total.commits > 30 * count && total.unknown > count / 2 && total.audits > count, "too little ran");
+    assert!(
+        count < 100 || total.commits > 30 * count && total.unknown > count / 2 && total.audits > count,
+        "too little ran"
+    );
 }
 
 #[test]

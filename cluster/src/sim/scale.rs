@@ -59,7 +59,9 @@ fn costs(site: &Site) -> [f64; 4] {
         let catalog = node.store.catalog().unwrap();
         for (name, rows) in [("accounts", ROWS), ("hashed", ROWS)] {
             let table = def(&catalog, name).unwrap();
-            node.ltm.commit(one_shot((0..rows).map(|id| op(&table, id, Action::Put(row_of(&[id.into(), id.into()])))))).unwrap();
+            node.ltm
+                .commit(one_shot((0..rows).map(|id| op(&table, id, Action::Put(row_of(&[id.into(), id.into()]))))))
+                .unwrap();
         }
     });
     let commit = |participants: usize| {
@@ -75,7 +77,10 @@ fn costs(site: &Site) -> [f64; 4] {
     };
     let look_up = |node: &Running| {
         let value = (node.host.random() % ROWS as u64) as i64;
-        assert_eq!(scan(&node.store.snapshot().unwrap(), "hashed", Some(col("value").eq(value))).unwrap(), [[value, value]]);
+        assert_eq!(
+            scan(&node.store.snapshot().unwrap(), "hashed", Some(col("value").eq(value))).unwrap(),
+            [[value, value]]
+        );
     };
     // The owners publish, and each node learns that they have, and some of the zones.
     for round in 0..3 {
@@ -91,12 +96,16 @@ fn saturation(site: &Site, cost: Duration) -> (f64, [f64; 3]) {
     let (commits, span, nodes) = (Arc::new(AtomicU64::new(0)), Duration::from_millis(100), site.running());
     site.net.weather.lock().message_cost = cost;
     for node in nodes.iter().flat_map(|node| std::iter::repeat_n(node, 32)) {
-        let (own, commits, accounts) = (node.clone(), commits.clone(), def(&node.store.catalog().unwrap(), "accounts").unwrap());
+        let (own, commits, accounts) =
+            (node.clone(), commits.clone(), def(&node.store.catalog().unwrap(), "accounts").unwrap());
         node.host.spawn(Box::pin(async move {
             loop {
                 let put = |id: i64| op(&accounts, id, Action::Put(row_of(&[id.into(), 0.into()])));
                 let commit = one_shot([(); 2].map(|()| put((own.host.random() >> 1) as i64)));
-                commits.fetch_add(matches!(own.cluster.try_commit(commit, None).await, Quick::Done(Ok(_))).into(), Relaxed);
+                commits.fetch_add(
+                    matches!(own.cluster.try_commit(commit, None).await, Quick::Done(Ok(_))).into(),
+                    Relaxed,
+                );
             }
         }));
     }
@@ -105,9 +114,16 @@ fn saturation(site: &Site, cost: Duration) -> (f64, [f64; 3]) {
     site.scheduler.run_for(span);
     let authority = site.etcd.lock().plan.as_ref().unwrap().authority.unwrap().0;
     let counts = site.net.counts.lock();
-    let busy = |node: &Arc<Running>| counts.get(&node.host.machine).map_or(0, |it| it.0 + it.1) as f64 * cost.div_duration_f64(span);
-    let most = |is_authority: bool| nodes.iter().filter(|it| (it.cluster.node.id == authority) == is_authority).map(busy).fold(0.0, f64::max);
-    (commits.load(Relaxed) as f64 / span.as_secs_f64(), [most(true), most(false), nodes.iter().map(busy).sum::<f64>() / nodes.len() as f64])
+    let busy = |node: &Arc<Running>| {
+        counts.get(&node.host.machine).map_or(0, |it| it.0 + it.1) as f64 * cost.div_duration_f64(span)
+    };
+    let most = |is_authority: bool| {
+        nodes.iter().filter(|it| (it.cluster.node.id == authority) == is_authority).map(busy).fold(0.0, f64::max)
+    };
+    (
+        commits.load(Relaxed) as f64 / span.as_secs_f64(),
+        [most(true), most(false), nodes.iter().map(busy).sum::<f64>() / nodes.len() as f64],
+    )
 }
 
 #[test]
@@ -127,8 +143,12 @@ fn measure() {
         let site = start(nodes);
         let ([one, two, four, look_up], (rate, busy)) = (costs(&site), saturation(&site, Duration::from_micros(5)));
         let [authority, other, mean] = busy.map(|share| share * 100.0);
-        println!("{nodes} nodes: messages for 1, 2, 4 participants {one:.1}, {two:.1}, {four:.1}; for a look-up {look_up:.1}");
-        println!("    {rate:.0} commits a second; busy: the authority {authority:.0}%, the next {other:.0}%, the mean {mean:.0}%");
+        println!(
+            "{nodes} nodes: messages for 1, 2, 4 participants {one:.1}, {two:.1}, {four:.1}; for a look-up {look_up:.1}"
+        );
+        println!(
+            "    {rate:.0} commits a second; busy: the authority {authority:.0}%, the next {other:.0}%, the mean {mean:.0}%"
+        );
         site.end();
     }
 }

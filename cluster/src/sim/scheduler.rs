@@ -3,7 +3,7 @@
 //! Work that blocks runs on real threads, of which only one runs at any time, and only while the scheduler waits for it.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
 use std::sync::mpsc::{Receiver, Sender, channel};
@@ -55,6 +55,8 @@ struct Core {
     processes: Vec<Process>,
     threads: Vec<Thread>,
     idle: Vec<usize>,
+/// The tasks and the threads that have been woken and have not run yet, with their processes.
+woken: BTreeSet<(usize, Result<u64, usize>)>,
     /// Of the time and the process of every step so far.
     trace: u64,
 }
@@ -72,7 +74,7 @@ struct Alarm(Weak<Scheduler>, usize, Result<u64, usize>);
 
 impl Wake for Alarm {
     fn wake(self: Arc<Self>) {
-        if let Some(scheduler) = self.0.upgrade() {
+        if let Some(scheduler) = self.0.upgrade().filter(|it| it.core.lock().woken.insert((self.1, self.2))) {
             let delay = Duration::from_nanos(scheduler.below(20_000));
             scheduler.push(self.1, delay, self.2.map_or_else(Event::Resume, Event::Poll));
         }
@@ -81,9 +83,10 @@ impl Wake for Alarm {
 
 impl Scheduler {
     pub fn new(seed: u64) -> Arc<Self> {
-        let (now, last_id, events, tasks, threads, idle, trace) = Default::default();
-        let (random, processes, (sender, receiver)) = (fastrand::Rng::with_seed(seed), vec![Process::default()], channel());
-        let core = Core { now, random, last_id, events, tasks, processes, threads, idle, trace };
+        let (now, last_id, events, tasks, threads, idle, woken, trace) = Default::default();
+        let (random, processes, (sender, receiver)) =
+            (fastrand::Rng::with_seed(seed), vec![Process::default()], channel());
+        let core = Core { now, random, last_id, events, tasks, processes, threads, idle, woken, trace };
         Arc::new(Self { core: core.into(), yields: (sender, receiver.into()) })
     }
 
@@ -129,7 +132,8 @@ impl Scheduler {
         let mut core = self.core.lock();
         core.processes[process] = Process { is_dead: true, ..Process::default() };
         let tasks: Vec<_> = core.tasks.extract_if(.., |_, task| task.0 == process).collect();
-        let waiting: Vec<_> = (0..core.threads.len()).filter(|&it| core.threads[it].waits_in == Some(process)).collect();
+        let waiting: Vec<_> =
+            (0..core.threads.len()).filter(|&it| core.threads[it].waits_in == Some(process)).collect();
         drop(core);
         drop(tasks);
         waiting.into_iter().for_each(|thread| self.push(process, Duration::ZERO, Event::Resume(thread)));
@@ -216,7 +220,11 @@ impl Scheduler {
         }
         core.trace = (core.trace ^ time.as_nanos() as u64 ^ (process as u64) << 48).wrapping_mul(0x100_0000_01b3);
         match event {
-            Event::Resume(thread) if core.threads[thread].waits_in.take_if(|it| *it == process).is_some() => {
+ Event::Poll(id) => _ = core.woken.remove(&(process, Ok(id))),
+ Event::Resume(thread) => _ = core.woken.remove(&(process, Err(thread))),
+ _ => {}
+ }
+ match event { Event::Resume(thread) if core.threads[thread].waits_in.take_if(|it| *it == process).is_some() => {
                 drop(core);
                 self.hand_over(thread, None);
             }

@@ -51,7 +51,9 @@ pub fn values(def: &TableDef, mut cursor: es2_storage::Cursor) -> Result<Vec<Vec
     let mut rows = Vec::new();
     while let Some((count, columns)) = cursor.next_rows()? {
         let views: Vec<_> = columns.iter().map(|column| ColumnView::new(column).unwrap()).collect();
-        rows.extend((0..count).map(|row| views.iter().zip(&def.types).map(|(it, &ty)| it.cell(row).to_value(ty)).collect()));
+        rows.extend(
+            (0..count).map(|row| views.iter().zip(&def.types).map(|(it, &ty)| it.cell(row).to_value(ty)).collect()),
+        );
     }
     Ok(rows)
 }
@@ -60,7 +62,8 @@ pub fn values(def: &TableDef, mut cursor: es2_storage::Cursor) -> Result<Vec<Vec
 pub fn scan(snapshot: &Snapshot, name: &str, condition: Option<Expr>) -> Result<Vec<Vec<i64>>> {
     let def = def(snapshot, name)?;
     let rows = values(&def, snapshot.view(def.id)?.scan(spec(&def, condition))?)?;
-    let mut rows: Vec<Vec<i64>> = rows.iter().map(|row| row.iter().map(|it| it.to_string().parse().unwrap()).collect()).collect();
+    let mut rows: Vec<Vec<i64>> =
+        rows.iter().map(|row| row.iter().map(|it| it.to_string().parse().unwrap()).collect()).collect();
     rows.sort_unstable();
     Ok(rows)
 }
@@ -86,13 +89,18 @@ pub fn create(site: &Site, checkpoint_interval_ms: u64, partitions: u32) {
         ("hashed", by_value(IndexKind::Hash)),
         ("names", numbers(&["id", "name"], 3).index(Index::new(IndexKind::Hash, ["name"]).unique())),
     ];
-    let new = |(name, schema): &(&str, Schema)| TableChange::new(store.define(name, schema).unwrap(), true, Vec::new(), Removal::Nothing);
+    let new = |(name, schema): &(&str, Schema)| {
+        TableChange::new(store.define(name, schema).unwrap(), true, Vec::new(), Removal::Nothing)
+    };
     store.apply(tables.iter().map(new).collect(), &*ltm).unwrap();
-    let query = parse_whole("SELECT source, sum(amount) AS total FROM ledger GROUP BY source", "query", |it| it.parse_query()).unwrap();
+    let query =
+        parse_whole("SELECT source, sum(amount) AS total FROM ledger GROUP BY source", "query", |it| it.parse_query())
+            .unwrap();
     let request = Request { name: "spent", query: &query, columns: &[], refresh: None, rights: &Default::default() };
     Views::start(ltm.clone(), keeper).unwrap().create(&request, &|| Ok(())).unwrap();
     let accounts = def(&store.snapshot().unwrap(), "accounts").unwrap();
-    ltm.commit(one_shot((0..ACCOUNTS).map(|id| op(&accounts, id, Action::Put(row_of(&[id.into(), OPENING.into()])))))).unwrap();
+    ltm.commit(one_shot((0..ACCOUNTS).map(|id| op(&accounts, id, Action::Put(row_of(&[id.into(), OPENING.into()]))))))
+        .unwrap();
     // No history is kept for its own sake, so a snapshot that is not pinned loses its rows.
     store.configure(|it, _| (it.checkpoint_interval_ms, it.retention_ms) = (checkpoint_interval_ms, 0)).unwrap();
     ltm.close();

@@ -40,7 +40,11 @@ pub struct Client<'a> {
 struct Held<'a>(&'a Ltm);
 
 impl Gate for Held<'_> {
-    fn holding<T, E: From<Error>>(&self, _: &[es2_catalog::TableId], work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+    fn holding<T, E: From<Error>>(
+        &self,
+        _: &[es2_catalog::TableId],
+        work: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
         work()
     }
 
@@ -69,12 +73,15 @@ fn list_table(snapshot: &Snapshot, key: i64) -> Result<Arc<TableDef>> {
 }
 
 pub fn read_lists(snapshot: &Snapshot) -> Result<Lists> {
-    (0..LISTS).map(|key| Ok((key, parse(&items_of(snapshot.get(list_table(snapshot, key)?.id, &key_of(key), None)?))))).collect()
+    (0..LISTS)
+        .map(|key| Ok((key, parse(&items_of(snapshot.get(list_table(snapshot, key)?.id, &key_of(key), None)?)))))
+        .collect()
 }
 
 /// What is wrong with the bank, its view and the unique index at one snapshot, and the transfers that it has.
 pub fn audit(snapshot: &Snapshot) -> Result<(Option<String>, BTreeSet<i64>)> {
-    let [accounts, ledger, spent, names] = ["accounts", "ledger", "spent", "names"].map(|name| scan(snapshot, name, None));
+    let [accounts, ledger, spent, names] =
+        ["accounts", "ledger", "spent", "names"].map(|name| scan(snapshot, name, None));
     let (accounts, ledger, spent, names) = (accounts?, ledger?, spent?, names?);
     let (mut balances, mut totals) = ((0..ACCOUNTS).map(|id| vec![id, OPENING]).collect::<Vec<_>>(), BTreeMap::new());
     for row in &ledger {
@@ -133,7 +140,8 @@ impl Client<'_> {
     }
 
     fn transact(&self, work: impl FnOnce(&Self, &mut Transaction) -> Result<()>) -> Result<()> {
-        let (scheduler, id, (reads, appends)) = (&self.node.host.net.scheduler, self.node.cluster.new_commit_id(), Default::default());
+        let (scheduler, id, (reads, appends)) =
+            (&self.node.host.net.scheduler, self.node.cluster.new_commit_id(), Default::default());
         let (number, began) = (self.number(), scheduler.now());
         let mut own = Transaction { number, id: Some(id), began, ended: began, reads, appends, told: Told::Unknown };
         let outcome = under_commit_id(&mut Some(id), || work(self, &mut own));
@@ -178,7 +186,10 @@ impl Client<'_> {
             own.reads.insert(key, parse(&items));
             own.appends.insert(key);
             let items = StringArray::from(vec![format!("{items} {}", own.number)]);
-            let (columns, mut sorter) = ([Arc::new(Int64Array::from(vec![key])) as ArrayRef, Arc::new(items)], Sorter::new(store, &table, 1 << 20));
+            let (columns, mut sorter) = (
+                [Arc::new(Int64Array::from(vec![key])) as ArrayRef, Arc::new(items)],
+                Sorter::new(store, &table, 1 << 20),
+            );
             let apply = || {
                 sorter.push(columns.to_vec(), Keys::from_columns(&columns[..1])?)?;
                 sorter.end_stream()?;
@@ -194,7 +205,9 @@ impl Client<'_> {
         let (catalog, id, source) = (self.node.store.catalog()?, self.number() as i64, self.below(ACCOUNTS));
         let (target, amount) = ((source + 1 + self.below(ACCOUNTS - 1)) % ACCOUNTS, 1 + self.below(80));
         let (accounts, ledger) = (def(&catalog, "accounts")?, def(&catalog, "ledger")?);
-        let add = |amount: i64| Action::Update(Update::bind(&accounts, &[("balance".into(), col("balance") + amount)]).unwrap().into());
+        let add = |amount: i64| {
+            Action::Update(Update::bind(&accounts, &[("balance".into(), col("balance") + amount)]).unwrap().into())
+        };
         let is_covered = spec(&accounts, Some(col("balance").ge(amount))).predicate.unwrap();
         let outcome = self.node.ltm.commit(one_shot([
             op(&accounts, source, Action::Require(Condition::Holds(is_covered.into()))),
@@ -208,7 +221,8 @@ impl Client<'_> {
     }
 
     fn audit(&self) -> Result<()> {
-        let made: BTreeSet<_> = self.record.lock().transfers.iter().filter(|it| *it.1 == Told::Committed).map(|it| *it.0).collect();
+        let made: BTreeSet<_> =
+            self.record.lock().transfers.iter().filter(|it| *it.1 == Told::Committed).map(|it| *it.0).collect();
         let ((fault, seen), mut record) = (audit(&self.node.store.snapshot()?)?, self.record.lock());
         record.faults.extend(fault.or(made.difference(&seen).next().map(|id| format!("an audit lacks transfer {id}"))));
         record.audits += 1;
@@ -221,7 +235,10 @@ impl Client<'_> {
 
     fn put_value(&self) -> Result<()> {
         let (table, id) = (def(&self.node.store.catalog()?, self.indexed())?, self.below(8));
-        self.node.ltm.commit(one_shot([op(&table, id, Action::Put(row_of(&[id.into(), self.below(12).into()])))])).map(drop)
+        self.node
+            .ltm
+            .commit(one_shot([op(&table, id, Action::Put(row_of(&[id.into(), self.below(12).into()])))]))
+            .map(drop)
     }
 
     /// The overlay must hide no row that a scan at the same snapshot finds, also one that is committed in between.
@@ -230,13 +247,19 @@ impl Client<'_> {
         let found = (0..12).step_by(3).map(|value| scan(&snapshot, name, Some(col("value").is_in(value..value + 3))));
         let (mut found, all) = (found.collect::<Result<Vec<_>>>()?.concat(), scan(&snapshot, name, None)?);
         found.sort_unstable();
-        self.record.lock().faults.extend((found != all).then(|| format!("the index of {name} gave {found:?} of {all:?}")));
+        self.record
+            .lock()
+            .faults
+            .extend((found != all).then(|| format!("the index of {name} gave {found:?} of {all:?}")));
         Ok(())
     }
 
     fn claim_name(&self) -> Result<()> {
         let (table, id) = (def(&self.node.store.catalog()?, "names")?, self.below(6));
-        self.node.ltm.commit(one_shot([op(&table, id, Action::Put(row_of(&[id.into(), self.below(4).into()])))])).map(drop)
+        self.node
+            .ltm
+            .commit(one_shot([op(&table, id, Action::Put(row_of(&[id.into(), self.below(4).into()])))]))
+            .map(drop)
     }
 
     fn generate_keys(&self) -> Result<()> {

@@ -113,7 +113,9 @@ impl proto::rust_client_server::RustClient for Service {
         let call = if body.len() < QUICK_BYTES { decode(&body) } else { blocking(move || decode(&body)).await };
         let own = caller.node.database.cluster.as_ref();
         let (call, id) = match call {
-            Ok(Call::InCluster { cluster, id, call }) if own.is_some_and(|it| it.identity() == cluster) => (Ok(*call), id),
+            Ok(Call::InCluster { cluster, id, call }) if own.is_some_and(|it| it.identity() == cluster) => {
+                (Ok(*call), id)
+            }
             other => (other, None),
         };
         let outcome = match (call, lapsed) {

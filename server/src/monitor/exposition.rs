@@ -68,13 +68,19 @@ pub(super) fn render(caller: &Caller, survey: &Survey) -> String {
     out.family("table_segments", "gauge", "A table's segments.", each(|it| it.summary.segments as u64));
     out.family("table_dead_rows", "gauge", "Rows that await compaction.", each(|it| it.summary.dead_rows));
     if let Some((id, status)) = &survey.cluster {
-        let (up, own) = (status.nodes.iter().filter(|it| it.state == NodeState::Up), status.nodes.iter().find(|it| it.id == *id));
+        let (up, own) =
+            (status.nodes.iter().filter(|it| it.state == NodeState::Up), status.nodes.iter().find(|it| it.id == *id));
         out.one("cluster_nodes_up", "Nodes that are at work.", up.count());
         out.one("cluster_unavailable", "Virtual nodes whose replicas are all down.", status.unavailable);
         out.one("cluster_short_of_backups", "Virtual nodes with too few backups.", status.short_of_backups);
+        out.one("cluster_moving", "Virtual nodes that are not yet where they should be.", status.moving);
         out.one("cluster_prepared", "Commits that are prepared and not finished.", status.prepared);
         out.one("node_primaries", "Virtual nodes that this node is the primary of.", own.map_or(0, |it| it.primaries));
-        out.one("node_lag", "Records of this node that a backup has not confirmed.", own.and_then(|it| it.lag).unwrap_or(0));
+        out.one(
+            "node_lag",
+            "Records of this node that a backup has not confirmed.",
+            own.and_then(|it| it.lag).unwrap_or(0),
+        );
     }
     out.0
 }

@@ -51,9 +51,13 @@ impl Survey {
     fn take(caller: &Caller) -> Result<Self> {
         let (database, snapshot, rights) = (&caller.node.database, caller.catalog()?, caller.rights()?);
         // A node that is cut off must still tell of itself, so it takes no snapshot, and counts only rows in segments.
-        let status = |it: &Arc<Cluster>| it.status(|def| rights.check(def, Privilege::Read).is_ok()).map(|status| (it.id(), status));
+        let status = |it: &Arc<Cluster>| {
+            it.status(|def| rights.check(def, Privilege::Read).is_ok()).map(|status| (it.id(), status))
+        };
         let cluster = database.cluster.as_ref().map(status).transpose()?;
-        let own = cluster.as_ref().and_then(|(id, status)| status.nodes.iter().find(|node| node.id == *id)?.write_cache_bytes);
+        let own = cluster
+            .as_ref()
+            .and_then(|(id, status)| status.nodes.iter().find(|node| node.id == *id)?.write_cache_bytes);
         let (store, epochs, now) = (&database.store, &snapshot.settings().epochs, database.ltm.now(&snapshot));
         let table = |state: &Arc<es2_storage::TableState>| {
             let (name, is_view) = (state.def.name.clone(), state.def.view.is_some());
@@ -63,13 +67,15 @@ impl Survey {
         Ok(Self {
             tables: readable.map(table).collect::<Result<_>>()?,
             activity: store.activity(),
-            write_cache_bytes: own.unwrap_or_else(|| snapshot.tables().map(|table| table.summary().write_cache_bytes).sum()),
+            write_cache_bytes: own
+                .unwrap_or_else(|| snapshot.tables().map(|table| table.summary().write_cache_bytes).sum()),
             write_cache_limit_bytes: store.config().write_cache_bytes as u64,
             epoch: epochs.containing(now),
             oldest_epoch: epochs.containing(snapshot.horizon()),
             checkpoint_age_s: snapshot.checkpointed().map(|time| now.since(time).as_secs_f64()),
             snapshots: store.open_snapshots().len(),
-            failure: store.background_failure(), cluster,
+            failure: store.background_failure(),
+            cluster,
         })
     }
 }
@@ -101,7 +107,8 @@ async fn answer(gate: &Gate, request: Request<Incoming>) -> Result<Response<Full
     let (kind, render): (_, fn(&Caller, &Survey) -> String) = match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, "/health") => {
             let database = &gate.node.database;
-            let is_sound = database.store.check_writable().is_ok() && database.cluster.iter().all(|it| it.check_health().is_ok());
+            let is_sound =
+                database.store.check_writable().is_ok() && database.cluster.iter().all(|it| it.check_health().is_ok());
             let is_sound = is_sound && !*gate.node.is_draining.borrow();
             let (status, text) =
                 if is_sound { (StatusCode::OK, "ok\n") } else { (StatusCode::SERVICE_UNAVAILABLE, "unavailable\n") };

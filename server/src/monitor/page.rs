@@ -79,7 +79,10 @@ fn table<const N: usize>(title: &str, header: [&str; N], rows: impl Iterator<Ite
 
 /// The nodes, and for each table where its partitions are.
 fn cluster(own: u32, status: &ClusterStatus) -> String {
-    let (named, known) = (|node: Option<u32>| node.map_or("none".into(), |id| format!("node {id}")), |it: Option<String>| it.unwrap_or("–".into()));
+    let (named, known) = (
+        |node: Option<u32>| node.map_or("none".into(), |id| format!("node {id}")),
+        |it: Option<String>| it.unwrap_or("–".into()),
+    );
     let node = |it: &NodeStatus| {
         let name = format!("{}{}", it.id, if it.id == own { " (this one)" } else { "" });
         let [primaries, backups, joining] = [it.primaries, it.backups, it.joining].map(grouped);
@@ -93,21 +96,38 @@ fn cluster(own: u32, status: &ClusterStatus) -> String {
     let placed = |all: &[PartitionStatus]| {
         let primaries = spread(&mut all.iter().filter_map(|it| it.primary));
         let backups = spread(&mut all.iter().flat_map(|it| it.backups.iter().copied()));
-        [all[0].table.clone(), grouped(all.len() as u64), primaries, backups, grouped(all.iter().filter_map(|it| it.lag).sum())]
+        [
+            all[0].table.clone(),
+            grouped(all.len() as u64),
+            primaries,
+            backups,
+            grouped(all.iter().filter_map(|it| it.lag).sum()),
+        ]
     };
-    let failure = |it: &NodeStatus| Some(format!("<p class=\"wide failure\">Node {}: {}</p>", it.id, escaped(it.failure.as_ref()?)));
+    let failure = |it: &NodeStatus| {
+        Some(format!("<p class=\"wide failure\">Node {}: {}</p>", it.id, escaped(it.failure.as_ref()?)))
+    };
     let timestamps = [
         ("Authority", named(status.authority)),
         ("Standby", named(status.standby)),
         ("Published epoch", known(status.published_epoch.map(|epoch| epoch.to_string()))),
     ];
-    let seats = [("Unavailable", status.unavailable), ("Short of backups", status.short_of_backups), ("Moving", status.moving)];
+    let seats =
+        [("Unavailable", status.unavailable), ("Short of backups", status.short_of_backups), ("Moving", status.moving)];
     [
         status.nodes.iter().filter_map(failure).collect(),
         facts("Timestamps", timestamps),
         facts("Virtual nodes", seats.map(|(name, count)| (name, format!("{count} of {}", status.virtual_nodes)))),
-        table("Nodes", ["Node", "Address", "State", "Primaries", "Backups", "Joining", "Lag", "Write cache"], status.nodes.iter().map(node)),
-        table("Partitions", ["Table", "Partitions", "Primaries", "Backups", "Lag"], status.partitions.chunk_by(|a, b| a.table == b.table).map(placed)),
+        table(
+            "Nodes",
+            ["Node", "Address", "State", "Primaries", "Backups", "Joining", "Lag", "Write cache"],
+            status.nodes.iter().map(node),
+        ),
+        table(
+            "Partitions",
+            ["Table", "Partitions", "Primaries", "Backups", "Lag"],
+            status.partitions.chunk_by(|a, b| a.table == b.table).map(placed),
+        ),
     ]
     .concat()
 }
@@ -175,7 +195,8 @@ pub(super) fn render(caller: &Caller, survey: &Survey) -> String {
             ],
         ),
         survey.cluster.iter().map(|(own, status)| cluster(*own, status)).collect(),
-        table( "Requests in the last minute",
+        table(
+            "Requests in the last minute",
             ["Kind", "A second", "Median", "99th percentile"],
             WORKS.iter().zip(&recent).map(work),
         ),

@@ -51,7 +51,11 @@ impl Caller {
         match call {
             Call::Hello => {
                 let node = database.cluster.as_ref();
-                let node = node.map(|it| Membership { cluster: it.identity(), address: it.address().into(), routes: it.routes() });
+                let node = node.map(|it| Membership {
+                    cluster: it.identity(),
+                    address: it.address().into(),
+                    routes: it.routes(),
+                });
                 reply(Ok(Welcome { message_bytes: self.node.message_bytes(), node }))
             }
             Call::InCluster { .. } => Err(err!(Unavailable as Elsewhere, "the server is not of the client's cluster")),
@@ -69,14 +73,19 @@ impl Caller {
                 self.reply(Work::Get, move |it| it.get(transaction.as_ref(), &table, rows, &columns)).await
             }
             Call::Write { transaction, table, write } => {
-                self.reply(Work::Write, move |it| under_commit_id(&mut id, || it.write(transaction.as_ref(), &table, &write))).await
+                self.reply(Work::Write, move |it| {
+                    under_commit_id(&mut id, || it.write(transaction.as_ref(), &table, &write))
+                })
+                .await
             }
             Call::Apply(batch) => match self.try_apply(&batch, id).await {
                 Some(outcome) => reply(outcome),
                 None => self.reply(Work::Commit, move |it| under_commit_id(&mut id, || it.apply(&batch))).await,
             },
             Call::Begin(isolation) => reply(self.begin(isolation).await),
-            Call::Commit(transaction) => self.reply(Work::Commit, move |it| under_commit_id(&mut id, || it.commit(&transaction))).await,
+            Call::Commit(transaction) => {
+                self.reply(Work::Commit, move |it| under_commit_id(&mut id, || it.commit(&transaction))).await
+            }
             Call::Release(handle) => {
                 let released = self.release(&handle);
                 blocking(move || {

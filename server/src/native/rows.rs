@@ -49,7 +49,9 @@ fn bind(table: &TableState, write: &Write) -> Result<(Chosen, Action, Option<Key
 }
 
 /// Runs a write that names its rows again while changes of its table overtake it, as nothing else makes it conflict.
-fn until_unaltered<T>(attempt: impl Fn() -> Result<T>) -> Result<T> { loop { match attempt() {
+fn until_unaltered<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
+    loop {
+        match attempt() {
             Err(error) if error.kind() == ErrorKind::Conflict => {}
             outcome => return outcome,
         }
@@ -184,7 +186,11 @@ impl Caller {
     pub async fn begin(&self, isolation: Isolation) -> Result<Handle> {
         let (database, own) = (&self.node.database, self.clone());
         self.check_not_draining()?;
-        let snapshot = if database.cluster.is_some() { crate::node::blocking(move || own.snapshot()).await } else { self.snapshot() };
+        let snapshot = if database.cluster.is_some() {
+            crate::node::blocking(move || own.snapshot()).await
+        } else {
+            self.snapshot()
+        };
         self.hold(database.store.lease(None, database.begin(snapshot?, isolation)), None)
     }
 

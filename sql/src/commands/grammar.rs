@@ -81,7 +81,7 @@ fn command(parser: &mut Parser<'_>) -> Parsed<Option<Command>> {
         Some("show") if take(parser, &["users"]).is_some() => Command::ShowUsers,
         Some("show") if take(parser, &["grants"]).is_some() => Command::ShowGrants,
         Some("show") if take(parser, &["commit"]).is_some() => Command::ShowCommit(string(parser)?),
- Some("vacuum") => vacuum(parser)?,
+        Some("vacuum") => vacuum(parser)?,
         Some("checkpoint") => Command::Checkpoint,
         _ => return Ok(None),
     }))

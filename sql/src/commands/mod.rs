@@ -24,8 +24,8 @@ pub(crate) enum Command {
     Grant(Grant),
     ShowUsers,
     ShowGrants,
- ShowCommit(String),
- Vacuum { tables: Vec<ObjectName>, is_full: bool, analyzes: bool },
+    ShowCommit(String),
+    Vacuum { tables: Vec<ObjectName>, is_full: bool, analyzes: bool },
     Checkpoint,
 }
 

@@ -64,9 +64,11 @@ fn scan_below(plan: &Plan) -> Option<&ScanExec> {
 fn outline(plan: &Plan) -> Option<String> {
     let (scan, aggregate) = (scan_below(plan)?, plan.downcast_ref::<AggregateExec>()?);
     let arguments = aggregate.aggr_expr().iter().flat_map(|it| it.expressions());
-    let arguments: Vec<_> = arguments.chain(aggregate.filter_expr().iter().flatten().cloned()).map(|it| it.to_string()).collect();
+    let arguments: Vec<_> =
+        arguments.chain(aggregate.filter_expr().iter().flatten().cloned()).map(|it| it.to_string()).collect();
     let steps = std::iter::successors(Some(plan), |it| it.children().pop()).filter(|it| !it.is::<ScanExec>());
-    let steps: String = steps.map(|it| format!("{} {:?}", displayable(&**it).one_line(), it.schema().fields())).collect();
+    let steps: String =
+        steps.map(|it| format!("{} {:?}", displayable(&**it).one_line(), it.schema().fields())).collect();
     // A subquery's value is only in the process that runs the whole plan.
     Some(format!("{steps} {arguments:?} {}", scan.outline())).filter(|it| !it.contains("scalar_subquery"))
 }
@@ -93,14 +95,17 @@ pub(crate) fn run_fragment(
     context: Arc<TaskContext>,
 ) -> es2_types::Result<Feed> {
     let mut found = None;
-    let _ = plan.exists(|node| Ok(outline(node).is_some_and(|it| it == wanted && found.insert(node.clone()).is::<AggregateExec>())));
+    let _ = plan.exists(|node| {
+        Ok(outline(node).is_some_and(|it| it == wanted && found.insert(node.clone()).is::<AggregateExec>()))
+    });
     let own = |node: Plan| match node.downcast_ref::<ScanExec>() {
         Some(scan) => Ok(Transformed::yes(Arc::new(scan.of_part(database, view.clone()).map_err(external)?) as Plan)),
         None => Ok(Transformed::no(node)),
     };
     let plan = found.ok_or_else(not_found)?.transform_up(own).data().map_err(|error| translate(&error))?;
     let streams = (0..plan.output_partitioning().partition_count()).map(move |it| plan.execute(it, context.clone()));
-    let mut batches = futures::stream::iter(streams).try_flatten().try_filter(|it| std::future::ready(it.num_rows() > 0));
+    let mut batches =
+        futures::stream::iter(streams).try_flatten().try_filter(|it| std::future::ready(it.num_rows() > 0));
     Ok(Box::new(move || {
         let batch = block_on(batches.next()).transpose().map_err(|error| translate(&error))?;
         Ok(batch.map(|batch| (batch.num_rows(), batch.columns().to_vec())))
@@ -155,7 +160,8 @@ impl ExecutionPlan for OwnersExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let (local, argument, shared, schema) = (self.local.clone(), self.argument.clone(), self.parts.clone(), self.schema());
+        let (local, argument, shared, schema) =
+            (self.local.clone(), self.argument.clone(), self.parts.clone(), self.schema());
         let begin = async move {
             if shared.get_or_init(|| ask(&local, argument)).as_ref().map_err(|it| external(it.clone()))?.is_none() {
                 return local.execute(partition, context).map(StreamExt::boxed);
@@ -166,7 +172,9 @@ impl ExecutionPlan for OwnersExec {
                 part.next_rows()?.map(|later| (later, part)).into_iter().for_each(|it| parts.lock().push_front(it));
                 Ok(Some(rows))
             };
-            let batch = move |rows: es2_types::Result<Rows>| rows.and_then(|it| values::batch(&schema, it.0, it.1)).map_err(external);
+            let batch = move |rows: es2_types::Result<Rows>| {
+                rows.and_then(|it| values::batch(&schema, it.0, it.1)).map_err(external)
+            };
             Ok(futures::stream::iter(std::iter::from_fn(move || next().transpose()).map(batch)).boxed())
         };
         let batches = futures::stream::once(begin).try_flatten();

@@ -108,8 +108,11 @@ impl ScanExec {
         let (config, rows) = (database.store.config(), view.estimated_rows());
         // Only a scan in parts gets a partial aggregate, which owners can run.
         let is_large = rows > config.row_group_rows as u64 || view.is_distributed();
-        let (threads, is_large) = (config.threads.max(1 + usize::from(view.is_distributed())), is_large && !matches!(reading.shortcut, Some(Shortcut::Ordered(..))));
- let schema = Arc::new(reading.schema.project(&(0..reading.given).collect::<Vec<_>>())?);
+        let (threads, is_large) = (
+            config.threads.max(1 + usize::from(view.is_distributed())),
+            is_large && !matches!(reading.shortcut, Some(Shortcut::Ordered(..))),
+        );
+        let schema = Arc::new(reading.schema.project(&(0..reading.given).collect::<Vec<_>>())?);
         let partitions = Partitioning::UnknownPartitioning(if is_large { threads } else { 1 });
         let properties = PlanProperties::new(
             EquivalenceProperties::new(schema),
@@ -136,7 +139,10 @@ impl ScanExec {
     /// Whether it gives all the rows that meet its condition, and depends on nothing else in its plan.
     pub(super) fn stands_alone(&self) -> bool {
         let Shared { reading, reader, joins, .. } = &*self.shared;
-        reading.request.limit.is_none() && reading.shortcut.is_none() && reader.transaction.is_none() && joins.lock().is_empty()
+        reading.request.limit.is_none()
+            && reading.shortcut.is_none()
+            && reader.transaction.is_none()
+            && joins.lock().is_empty()
     }
 
     /// All that its rows depend on.
@@ -146,7 +152,11 @@ impl ScanExec {
     }
 
     /// Has the owners of the partitions that it would read do a job.
-    pub(super) fn ask_owners(&self, worker: &'static str, argument: Vec<u8>) -> es2_types::Result<Vec<Box<dyn es2_storage::cluster::Part>>> {
+    pub(super) fn ask_owners(
+        &self,
+        worker: &'static str,
+        argument: Vec<u8>,
+    ) -> es2_types::Result<Vec<Box<dyn es2_storage::cluster::Part>>> {
         let Shared { def, view, reading, .. } = &*self.shared;
         let spec = reading.bind(def, reading.request.clone(), None)?.spec().clone();
         if reading.request.explains {
@@ -159,7 +169,12 @@ impl ScanExec {
     pub(super) fn of_part(&self, database: &Database, view: TableView) -> es2_types::Result<Self> {
         let Reading { request, columns, schema, given, rest, .. } = &self.shared.reading;
         let (request, columns, schema, rest) = (request.clone(), columns.clone(), schema.clone(), rest.clone());
-        Self::new(database, view, self.shared.reader.clone(), Reading { request, columns, schema, given: *given, rest, shortcut: None })
+        Self::new(
+            database,
+            view,
+            self.shared.reader.clone(),
+            Reading { request, columns, schema, given: *given, rest, shortcut: None },
+        )
     }
 
     /// Lets it leave out the rows whose value in one of its columns is not among a join's keys.

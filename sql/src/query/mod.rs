@@ -183,7 +183,11 @@ impl Query {
 pub(crate) fn serve_fragment(engine: &Engine, Assignment { view, snapshot, argument, .. }: Assignment) -> Result<Feed> {
     let origin: Origin = rmp_serde::from_slice(&argument).map_err(|_| execution::not_found())?;
     let plan = || {
-        let tree = sqlparser::parser::Parser::new(&PostgreSqlDialect {}).try_with_sql(&origin.query).ok()?.parse_query().ok()?;
+        let tree = sqlparser::parser::Parser::new(&PostgreSqlDialect {})
+            .try_with_sql(&origin.query)
+            .ok()?
+            .parse_query()
+            .ok()?;
         let run = Run {
             manner: Manner::Usual,
             rights: Default::default(),
@@ -260,10 +264,14 @@ impl Plan {
             };
             logical = table::bind(logical, run, given, explains)?;
             let plan = block_on(DefaultPhysicalPlanner::default().create_physical_plan(&logical, state))?;
-            let plan = execution::filter_by_joins(execution::let_long_sorts_spill(plan, run.database().store.config())?)?;
+            let plan =
+                execution::filter_by_joins(execution::let_long_sorts_spill(plan, run.database().store.config())?)?;
             let Some(query) = self.text.clone() else { return Ok(plan) };
             let (parameters, outline) = (run.parameters.to_vec(), String::new());
-            execution::push_to_owners(plan, &Origin { query, parameters, started: run.started, path: run.path, outline })
+            execution::push_to_owners(
+                plan,
+                &Origin { query, parameters, started: run.started, path: run.path, outline },
+            )
         })
     }
 

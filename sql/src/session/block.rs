@@ -133,7 +133,11 @@ impl Created {
 
 /// For a table that is held already.
 impl Gate for Created {
-    fn holding<T, E: From<es2_types::Error>>(&self, _: &[TableId], work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+    fn holding<T, E: From<es2_types::Error>>(
+        &self,
+        _: &[TableId],
+        work: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
         work()
     }
 

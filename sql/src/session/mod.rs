@@ -57,7 +57,9 @@ impl Session {
             stage: Stage::Idle,
             named: HashMap::new(),
             canceller: Canceller::default(),
-            user: None, is_read_only: false, commit_id: None,
+            user: None,
+            is_read_only: false,
+            commit_id: None,
         }
     }
 
@@ -80,7 +82,10 @@ impl Session {
             return None;
         };
         let store = &self.engine.database.store;
-        if parameters.len() != prepared.parameters || (store.is_read_only() || store.is_node()) && !may_read || prepared.copy.is_some() {
+        if parameters.len() != prepared.parameters
+            || (store.is_read_only() || store.is_node()) && !may_read
+            || prepared.copy.is_some()
+        {
             return None;
         }
         read.direct.peek(|select| {

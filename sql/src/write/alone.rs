@@ -29,7 +29,11 @@ struct Validation<'a> {
 }
 
 impl Gate for Validation<'_> {
-    fn holding<T, E: From<es2_types::Error>>(&self, _: &[TableId], work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+    fn holding<T, E: From<es2_types::Error>>(
+        &self,
+        _: &[TableId],
+        work: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
         self.run.database().ltm.holding(self.tables, work)
     }
 

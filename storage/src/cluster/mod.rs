@@ -191,5 +191,3 @@ impl Snapshot {
         self.state.tables.get(&id).map(|table| &table.def)
     }
 }
-
-

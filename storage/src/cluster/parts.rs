@@ -145,7 +145,8 @@ impl Snapshot {
 
     fn foreign_rows(&self, member: &Member, partitions: &[u32]) -> Result<Arc<RoaringBitmap>> {
         let (caches, def, mut place) = (&self.context.caches, &member.segment.def, Place::new());
-        let key = PageKey::Foreign { segment: member.segment.id(), revision: def.revision, partitions: hash_of(partitions) };
+        let key =
+            PageKey::Foreign { segment: member.segment.id(), revision: def.revision, partitions: hash_of(partitions) };
         if let Some(known) = caches.get::<(Vec<u32>, Arc<RoaringBitmap>)>(key).filter(|it| it.0 == partitions) {
             return Ok(known.1.clone());
         }

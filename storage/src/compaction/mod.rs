@@ -39,7 +39,8 @@ impl Inner {
     pub(crate) fn compact_step(&self, goal: Goal) -> Result<bool> {
         let tables: Vec<_> = self.state().tables.keys().copied().collect();
         // One table's failure must not keep the others from their turn.
-        let mut outcomes: Vec<_> = tables.into_iter().map(|table| self.compact_table(table, goal, goal == Goal::Any)).collect();
+        let mut outcomes: Vec<_> =
+            tables.into_iter().map(|table| self.compact_table(table, goal, goal == Goal::Any)).collect();
         outcomes.extend((goal == Goal::Any && !self.context.is_node()).then(|| self.split_step()));
         outcomes.into_iter().try_fold(false, |worked, outcome| Ok(outcome? || worked))
     }
@@ -76,7 +77,14 @@ impl Inner {
         };
         let peers = self.context.peers()?.filter(|_| only_own);
         let is_own = |home: &Option<usize>| peers.as_ref().is_none_or(|it| it.owns(&table.def, home.unwrap_or(0)));
-        let plans = plan::next(table, crate::members::homes(&table.def).filter(is_own), goal, |run| busy.contains(&run), &self.context.config, horizon);
+        let plans = plan::next(
+            table,
+            crate::members::homes(&table.def).filter(is_own),
+            goal,
+            |run| busy.contains(&run),
+            &self.context.config,
+            horizon,
+        );
         let runs: HashSet<_> = plans.iter().flat_map(|plan| &plan.runs).copied().collect();
         busy.extend(&runs);
         drop((busy, state));

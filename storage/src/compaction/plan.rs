@@ -64,7 +64,9 @@ pub(super) fn is_outdated(member: &Member) -> bool {
 
 /// The plans of the next step for a table, apart from the runs that are `busy`.
 pub(super) fn next(
-    table: &TableState, homes: impl Iterator<Item = Option<usize>>, goal: Goal,
+    table: &TableState,
+    homes: impl Iterator<Item = Option<usize>>,
+    goal: Goal,
     busy: impl Fn(u64) -> bool,
     config: &Config,
     horizon: Timestamp,

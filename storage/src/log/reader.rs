@@ -3,7 +3,7 @@ use std::sync::Arc;
 use es2_types::tuple::Decoder;
 use es2_types::{Result, err};
 
-use super::{EXTENSION, FOLDER, FRAME_HEADER_BYTES, FRAME_MAGIC, LogMark, Entry, frame_header};
+use super::{EXTENSION, Entry, FOLDER, FRAME_HEADER_BYTES, FRAME_MAGIC, LogMark, frame_header};
 use crate::envelope::{Attempt, damaged, io_failure, unseal};
 use crate::fs::{FileSystem, LocalDisk, ReadFile, numbered};
 

@@ -9,9 +9,9 @@ use es2_types::{Result, err};
 use serde::{Deserialize, Serialize};
 
 use super::EXTENSION;
+use crate::cluster::{Marks, Retired};
 use crate::context::Context;
 use crate::deletions::{DeathsFile, read_dead};
-use crate::cluster::{Marks, Retired};
 use crate::envelope::seal_as;
 use crate::files::{FileId, FileKind, FileRef, SmallFile, Stage, StoredFile};
 use crate::index_file::IndexMeta;
@@ -187,7 +187,9 @@ impl Manifest {
         Ok(State {
             tables: self.tables.into_iter().map(table).collect::<Result<_>>()?,
             retired: self.retired.into_iter().map(retired).collect::<Result<_>>()?,
-            marks: self.marks, next_id: self.next_id, settings: self.settings,
+            marks: self.marks,
+            next_id: self.next_id,
+            settings: self.settings,
             checkpointed: self.checkpointed,
             horizon: self.horizon,
             obsolete: self.obsolete,
@@ -291,7 +293,9 @@ impl TableEntry {
             dead_file,
             deaths: deaths.collect(),
             last_key: Arc::new(self.last_key.into()),
-            reads: self.reads, peers: context.peers.get().cloned(), ..TableState::new(def.clone(), self.created)
+            reads: self.reads,
+            peers: context.peers.get().cloned(),
+            ..TableState::new(def.clone(), self.created)
         })
     }
 }

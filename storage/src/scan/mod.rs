@@ -17,10 +17,10 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::FilterBuilder;
-use es2_types::{Error, Result};
-use parking_lot::Mutex;
 use es2_types::expr::Predicate;
 use es2_types::key::KeyRange;
+use es2_types::{Error, Result};
+use parking_lot::Mutex;
 use roaring::RoaringBitmap;
 
 pub use chosen::{Feed, Pick, RowRef, Source};
@@ -103,7 +103,7 @@ impl Morsel {
             Self::Versions(_, versions) => versions.len(),
             Self::Feed(_, Some(segment)) => segment.rows() as usize,
             Self::KeyRange(..) | Self::Keys(_) | Self::Rows(..) | Self::Feed(_, None) => 1,
- Self::Part(..) | Self::Failure(_) => 1,
+            Self::Part(..) | Self::Failure(_) => 1,
         }
     }
 
@@ -147,7 +147,8 @@ impl TableView {
             let parts = self.ask_owners(Job { worker: PLAIN_SCAN, spec: spec.clone(), argument: Vec::new() })?;
             return Ok(self.scan_parts(spec, parts));
         }
-        let plan = self .named_keys(spec.predicate.as_ref())
+        let plan = self
+            .named_keys(spec.predicate.as_ref())
             .map_or_else(|| self.whole(spec.predicate.as_ref()), |keys| vec![Work::Keys(keys)]);
         self.scan_by(spec, plan)
     }
@@ -372,7 +373,8 @@ impl Cursor {
         let config = self.view.config();
         let (size, threads, mut pieces) = (2 * config.row_group_rows, config.threads, Vec::new());
         // A piece fetches ahead only within itself.
-        if self.view.is_remote() && !self.view.is_distributed() { return self.split(threads);
+        if self.view.is_remote() && !self.view.is_distributed() {
+            return self.split(threads);
         }
         while let Some(next) = self.morsels.front_mut() {
             let front = if next.rows() > size { next.split_front(size) } else { None };

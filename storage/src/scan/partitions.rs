@@ -25,7 +25,7 @@ impl Morsel {
             _ if def.partitions() == 1 => Some(0),
             Self::Segment(rows) => rows.segment.home(),
             Self::Feed(_, Some(segment)) => segment.home(),
- Self::Part(_, home) => *home,
+            Self::Part(_, home) => *home,
             _ => None,
         }
     }
@@ -59,7 +59,9 @@ impl Cursor {
     fn divide_parts(&mut self) {
         let divide = |morsel: Morsel| match &morsel {
             Morsel::Part(part, None) if self.view.def().partitions() > 1 => match part.lock().by_partition() {
-                Ok(parts) => parts.into_iter().map(|(home, it)| Morsel::Part(Arc::new(it.into()), Some(home))).collect(),
+                Ok(parts) => {
+                    parts.into_iter().map(|(home, it)| Morsel::Part(Arc::new(it.into()), Some(home))).collect()
+                }
                 Err(error) => vec![Morsel::Failure(error)],
             },
             _ => vec![morsel],
@@ -80,7 +82,7 @@ impl Cursor {
             let partitions = match morsel {
                 Morsel::Segment(rows) => rows.segment.partitions.clone(),
                 Morsel::Feed(_, Some(segment)) => segment.partitions.clone(),
- Morsel::Part(_, Some(home)) => *home..=*home,
+                Morsel::Part(_, Some(home)) => *home..=*home,
                 _ => 0..=def.partitions() - 1,
             };
             partitions.filter(|&it| wanted[it]).for_each(|partition| parts[partition].push_back(morsel.clone()));

@@ -112,7 +112,8 @@ impl Predicate {
                     columns.extend((*slot == columns.len()).then_some(column));
                 }
             });
-            Self { root, columns, source: None } };
+            Self { root, columns, source: None }
+        };
         parts.into_iter().map(part).collect()
     }
 }

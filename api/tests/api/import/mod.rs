@@ -38,7 +38,7 @@ fn small() -> Scratch {
     let folder = tempfile::tempdir().unwrap();
     Scratch {
         db: Db::open_with(folder.path().join("db"), Options::new().memory_bytes(16 << 20)).unwrap(),
-        server: None,
+        servers: Vec::new(),
         folder,
     }
 }
