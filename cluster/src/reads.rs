@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use es2_catalog::{TableDef, TableId};
-use es2_storage::cluster::{Job, Owners, Part};
+use es2_storage::cluster::{Job, Owners, Part, READ_AHEAD};
 use es2_storage::{Lookup, Snapshot, TableView, Timestamp, Tuple};
 use es2_types::Result;
 use foldhash::HashMap;
@@ -18,7 +18,7 @@ use crate::node::{Node, State, unexpected};
 use crate::placement::virtual_node_of_key;
 
 /// A transaction often reads a key again to write it. This many rows are remembered for that.
-const KEPT_ROWS: usize = 256;
+const KEPT_ROWS: usize = 2 * READ_AHEAD;
 
 pub(crate) struct Moment {
     pub node: Arc<Node>,
@@ -86,6 +86,28 @@ impl Moment {
         Ok(())
     }
 
+    /// Waits for the rows of some keys, which come in no order, and remembers them.
+    fn read_now(&self, def: &TableDef, keys: Vec<Key>) -> Result<Vec<Option<Tuple>>> {
+        // A commit reads a view's row to write it.
+        let reserves = self.span.is_some() && (def.view.is_some() || def.is_part) && !self.seen.lock().has_ended;
+        let (node, table) = (&self.node, (def.id, def.revision));
+        let wanted = |key: Key| Wanted {
+            virtual_node: virtual_node_of_key(def, &key.0, node.virtual_nodes),
+            table,
+            key,
+            reads: true,
+            reserves,
+        };
+        let rows = node
+            .world
+            .block_on(async { Ok(self.read(keys.into_iter().map(wanted).collect(), node.deadline()).await) })?;
+        let mut seen = self.seen.lock();
+        let rows = rows.map_err(|refusal| seen.refusal.insert(refusal).clone().into_error())?;
+        (self.span.is_none() && seen.rows.len() >= KEPT_ROWS).then(|| seen.rows.clear());
+        seen.rows.extend(rows.iter().cloned());
+        Ok(rows.into_iter().map(|(_, row)| row).collect())
+    }
+
     async fn read(&self, wanted: Vec<Wanted>, deadline: Duration) -> Answer<Vec<((TableId, Key), Option<Tuple>)>> {
         let (node, stamp, count) = (&self.node, self.stamp, wanted.len());
         let (mut rows, mut asked) = (Vec::with_capacity(count), BTreeMap::<usize, Vec<_>>::new());
@@ -121,25 +143,27 @@ impl Moment {
 
 impl Owners for Moment {
     fn get(&self, def: &Arc<TableDef>, key: &[u8], may_read: bool) -> Result<Lookup<Tuple>> {
-        let (node, name) = (&self.node, (def.id, Key(key.into())));
+        let name = (def.id, Key(key.into()));
         let as_found = |row: Option<Tuple>| row.map_or(Lookup::Absent, Lookup::Found);
         let known = self.seen.lock().rows.get(&name).cloned();
         if known.is_some() || !may_read {
             return Ok(known.map_or(Lookup::NotCached, as_found));
         }
-        // A commit reads a view's row to write it.
-        let reserves = self.span.is_some() && (def.view.is_some() || def.is_part) && !self.seen.lock().has_ended;
-        let virtual_node = virtual_node_of_key(def, key, node.virtual_nodes);
-        let wanted = Wanted { virtual_node, table: (def.id, def.revision), key: name.1, reads: true, reserves };
-        let rows = node.world.block_on(async { Ok(self.read(vec![wanted], node.deadline()).await) })?;
-        let mut seen = self.seen.lock();
-        let rows = rows.map_err(|refusal| seen.refusal.insert(refusal).clone().into_error())?;
-        let (name, row) = rows.into_iter().next().ok_or_else(unexpected)?;
-        if self.span.is_none() && seen.rows.len() >= KEPT_ROWS {
-            seen.rows.clear();
+        let rows = self.read_now(def, vec![name.1])?;
+        Ok(as_found(rows.into_iter().next().ok_or_else(unexpected)?))
+    }
+
+    fn read_ahead(&self, def: &Arc<TableDef>, keys: &mut dyn Iterator<Item = &[u8]>) -> Result<()> {
+        let mut keys: Vec<_> = keys.map(|key| (def.id, Key(key.into()))).collect();
+        // One alone gains nothing, and its reader may be one that must not wait.
+        if keys.len() < 2 {
+            return Ok(());
         }
-        seen.rows.insert(name, row.clone());
-        Ok(as_found(row))
+        let mut seen = self.seen.lock();
+        (self.span.is_none() && seen.rows.len() + keys.len() >= KEPT_ROWS).then(|| seen.rows.clear());
+        keys.retain(|name| !seen.rows.contains_key(name));
+        drop(seen);
+        self.read_now(def, keys.into_iter().map(|name| name.1).collect()).map(drop)
     }
 
     fn ask(&self, view: &TableView, job: Job) -> Result<Vec<Box<dyn Part>>> {

@@ -28,7 +28,7 @@ def socket_at(port, peer_port):
 class Relay:
     """The way to one node, or with none to etcd. While a cut lasts, bytes wait, as they do in TCP."""
 
-    def __init__(self, cluster, port=None):
+    def __init__(self, cluster, port):
         self.cluster, self.node, self.target = cluster, None, port
         self.listener = socket.create_server(("127.0.0.1", 0))
         self.port = self.listener.getsockname()[1]
@@ -42,8 +42,7 @@ class Relay:
     def connect(self, near, address):
         name = socket_at(address[1], self.port)
         source = next((node for node in self.cluster.nodes if name in sockets_of(node.process.pid)), None)
-        port = self.node.ports["peer"] if self.node else self.target
-        with contextlib.suppress(OSError, TypeError), near, socket.create_connection(("127.0.0.1", port)) as far:
+        with contextlib.suppress(OSError), near, socket.create_connection(("127.0.0.1", self.target)) as far:
             threading.Thread(target=self.carry, args=[far, near, source], daemon=True).start()
             self.carry(near, far, source)
 
@@ -70,7 +69,9 @@ class Cluster:
         folder = self.folder / f"node{len(self.nodes) + 1}"
         folder.mkdir(exist_ok=True)
         if self.relayed:
-            self.relays.append(Relay(self))
+            with socket.create_server(("127.0.0.1", 0)) as probe:
+                self.relays.append(Relay(self, probe.getsockname()[1]))
+            settings += f"\npeer = '127.0.0.1:{self.relays[-1].target}'"
             settings += f"\nadvertise = '127.0.0.1:{self.relays[-1].port}'"
         node = Server(folder, f"{config}\n[cluster]\netcd = '{self.etcd}'\nstore = '{self.store}'\n{settings}", None, False)
         if self.relayed:

@@ -24,7 +24,8 @@ pub struct CatalogMark(Weak<State>);
 #[derive(PartialEq, Eq)]
 pub struct RowsMark {
     revision: u32,
-    last_bulk_change: Timestamp,
+    /// That of the last bulk change, or in a cluster the snapshot's own, since other nodes have the write caches.
+    time: Timestamp,
     /// The identity of each write cache, and how many of its versions count.
     caches: SmallVec<[(u64, usize); 2]>,
 }
@@ -133,7 +134,7 @@ impl Snapshot {
         let caches = table.frozen.iter().chain([&table.active]).map(|it| (it.id, it.prefix_at(self.timestamp())));
         Ok(RowsMark {
             revision: table.def.revision,
-            last_bulk_change: table.last_bulk_change,
+            time: if self.is_distributed() { self.timestamp() } else { table.last_bulk_change },
             caches: caches.collect(),
         })
     }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use es2_catalog::{TableDef, TableId};
+use es2_storage::cluster::READ_AHEAD;
 use es2_storage::{Cursor, KeyBytes, Lookup, ScanSpec, Snapshot, TableView, Timestamp, Tuple, WriteCache};
 use es2_types::expr::Predicate;
 use es2_types::key::Keys;
@@ -202,7 +203,11 @@ impl Touched {
     fn narrow_to_writes(&mut self, snapshot: &Snapshot) -> Result<()> {
         let (scanned, mut keys_read) = (self.scanned_columns(), std::mem::take(&mut self.keys_read));
         self.scans.clear();
-        for (key, buffered) in &self.writes {
+        let mut ahead = self.writes.keys().map(|key| &key[..]);
+        for (number, (key, buffered)) in self.writes.iter().enumerate() {
+            if number % READ_AHEAD == 0 {
+                snapshot.read_ahead(self.def.id, ahead.by_ref().take(READ_AHEAD))?;
+            }
             let read = keys_read.remove(key);
             let note = match buffered {
                 Buffered::Known(_) => (snapshot.get(self.def.id, key, None)?, (0..self.def.types.len()).collect()),
@@ -308,7 +313,11 @@ impl Interactive {
         ScanReads { basis: self.snapshot.clone(), scans, planner: self.planner.clone() }.advance(&later)?;
         for Touched { def, keys_read, .. } in self.tables.values() {
             later.check_version(def)?;
-            for (key, (seen, columns)) in keys_read {
+            let mut ahead = keys_read.keys().map(|key| &key[..]);
+            for (number, (key, (seen, columns))) in keys_read.iter().enumerate() {
+                if number % READ_AHEAD == 0 {
+                    later.read_ahead(def.id, ahead.by_ref().take(READ_AHEAD))?;
+                }
                 if !same_columns(seen.as_ref(), later.get(def.id, key, None)?.as_ref(), columns)? {
                     return Err(conflict(def));
                 }
@@ -346,7 +355,12 @@ impl Interactive {
         let (mut size_bytes, kept_bytes) = (self.size_bytes, self.savepoints.size_bytes);
         let (touched, snapshot) = (Touched::within(&mut self.tables, def), &self.snapshot);
         let mut staged = Vec::with_capacity(keys.len());
-        for key in keys {
+        let mut keys = keys.into_iter();
+        for number in 0.. {
+            if number % READ_AHEAD == 0 && !matches!(action, Action::Put(_)) {
+                snapshot.read_ahead(def.id, keys.as_slice().iter().take(READ_AHEAD).map(|key| &key[..]))?;
+            }
+            let Some(key) = keys.next() else { break };
             let Some(buffered) = touched.stage(snapshot, &key, action)? else { continue };
             size_bytes =
                 size_bytes + buffered.size_bytes(&key) - touched.writes.get(&key).map_or(0, |old| old.size_bytes(&key));

@@ -89,6 +89,7 @@ impl ScanRead {
     ) -> Result<()> {
         let columns: Vec<_> = self.involved_columns().collect();
         for keys in keys.chunks(CHANGES_AT_ONCE) {
+            before.read_ahead(self.table.id, keys.iter().map(|key| &key[..]))?;
             let old = self.visible(
                 keys.iter().map(|key| before.get(self.table.id, key, Some(&columns))).collect::<Result<_>>()?,
             )?;
@@ -154,6 +155,7 @@ impl ScanRead {
         }
         if let Some(keys) = after.is_distributed().then(|| self.changed_elsewhere(before, after)).transpose()?.flatten()
         {
+            after.read_ahead(id, keys.iter().map(|key| &key[..]))?;
             return self.check_keys(&keys, before, |key, columns| after.get(id, key, Some(columns)));
         }
         // The changes have left the write caches, so the scan is made again.

@@ -1,5 +1,6 @@
 //! Joins the changed rows of one table with the view's other tables, a batch at a time.
 
+use es2_storage::cluster::READ_AHEAD;
 use es2_storage::{KeyBytes, ScanSpec};
 use es2_txn::Basis;
 use es2_types::cell::Cell;
@@ -109,6 +110,24 @@ impl<'a> Stage<'a> {
         Predicate::bind(&condition.unwrap_or(true.into()), def.schema.columns())
     }
 
+    /// Has a cluster fetch at once the rows that some want by key.
+    fn read_ahead<'r>(
+        &self,
+        rows: impl Iterator<Item = &'r [u8]>,
+        slots: &[usize],
+        mut cells: SmallVec<[Cell<'r>; 16]>,
+    ) -> Result<()> {
+        let mut keys = std::collections::BTreeSet::new();
+        for row in rows {
+            let (mut input, mut wanted) = (Decoder(row), Vec::new());
+            slots.iter().try_for_each(|&slot| input.cell().map(|cell| cells[slot] = cell))?;
+            let found =
+                self.step.links.iter().try_for_each(|link| link.wanted(&cells).map(|it| key::encode(it, &mut wanted)));
+            keys.extend(found.map(|()| wanted).filter(|key| !self.memo.has(key)));
+        }
+        self.basis.snapshot.read_ahead(self.source.def.id, keys.iter().map(Vec::as_slice))
+    }
+
     /// Gives `each` every stored row whose links have values that are `wanted`, with those who want it.
     fn search(&self, wanted: &ByLinks, table: &mut ChangeTable<'_>, each: Found<'_>) -> Result<()> {
         let (Source { def, columns }, mut sorted) = (self.source, wanted.keys().collect::<Vec<_>>());
@@ -187,7 +206,14 @@ impl Course<'_> {
             smallvec::smallvec![Cell::Null; mentions.last().map_or(0, |it| it.slots.end)];
         let (mut next, mut waiting, mut wanted) = (Rows::default(), ByLinks::default(), Vec::new());
         let memo_bytes = table.keeper.budget_bytes() / self.route.steps.len().max(1);
+        let mut ahead = rows.iter();
         for (at, (row, weight)) in rows.iter().enumerate() {
+            if let Some(stage) = stages
+                .first()
+                .filter(|it| at % READ_AHEAD == 0 && it.step.is_by_key && it.basis.snapshot.is_distributed())
+            {
+                stage.read_ahead(ahead.by_ref().take(READ_AHEAD).map(|(row, _)| row), &slots, cells.clone())?;
+            }
             let mut input = Decoder(row);
             for &slot in &slots {
                 cells[slot] = input.cell()?;

@@ -38,6 +38,10 @@ impl Memo {
         self.entries.capacity() + self.places.allocation_size()
     }
 
+    pub fn has(&self, key: &[u8]) -> bool {
+        self.places.find(self.hasher.hash_one(key), |&place| entry(&self.entries, place).0 == key).is_some()
+    }
+
     /// It forgets everything rather than grow past `most_bytes`.
     #[inline]
     pub fn get(&mut self, source: &Source, basis: &Basis<'_>, key: &[u8], most_bytes: usize) -> Result<Option<&[u8]>> {

@@ -143,7 +143,10 @@ fn explain_shows_each_scans_path() {
         ("SELECT id AS n FROM t ORDER BY note DESC LIMIT 3", "path=ordered index scan (notes)"),
         ("SELECT id FROM t ORDER BY distance(id, v, 5, 5) LIMIT 3", "path=nearest by index (near)"),
         ("SELECT id FROM t ORDER BY id LIMIT 3", "limit=3 in each piece"),
-        ("SELECT id, sum(v) FROM t GROUP BY id", "AggregateInKeyOrder"),
+        (
+            "SELECT id, sum(v) FROM t GROUP BY id",
+            if super::etcd().is_some() { "OnOwners" } else { "AggregateInKeyOrder" },
+        ),
         (
             "ANALYZE SELECT b.id FROM t a JOIN t b ON b.note = a.note WHERE a.id = 9",
             "path=index look-up (notes), columns=[id, note], join filter on [note]",

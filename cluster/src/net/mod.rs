@@ -81,7 +81,14 @@ struct Threads(Option<Runtime>);
 
 impl Drop for Threads {
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+        // Another thread joins them. `shutdown_background` would detach them as they exit, which can crash in glibc.
+        let (sender, receiver) = std::sync::mpsc::channel();
+        let _ = std::thread::Builder::new().spawn(move || drop(receiver.recv()));
+        self.0
+            .take()
+            .and_then(|it| sender.send(it).err())
+            .into_iter()
+            .for_each(|unsent| unsent.0.shutdown_background());
     }
 }
 

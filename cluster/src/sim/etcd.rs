@@ -20,7 +20,7 @@ pub struct Etcd {
     pub plan: Option<Arc<Plan>>,
     /// Each with its length and its end.
     leases: BTreeMap<Lease, (Duration, Duration)>,
-    counters: BTreeMap<String, (u64, i64)>,
+    pub counters: BTreeMap<String, (u64, i64)>,
     revision: i64,
     watchers: Vec<oneshot::Sender<()>>,
     down_until: Duration,
@@ -30,6 +30,11 @@ impl Etcd {
     fn change(&mut self) {
         self.revision += 1;
         self.watchers.drain(..).for_each(|watcher| _ = watcher.send(()));
+    }
+
+    /// Takes what another had, whose leases have all ended.
+    pub fn restore(&mut self, plan: Plan, counters: BTreeMap<String, (u64, i64)>) {
+        (self.plan, self.counters, self.revision) = (Some(plan.into()), counters, 1 << 32);
     }
 
     /// When it is back, every lease starts over.

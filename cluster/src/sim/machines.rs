@@ -156,7 +156,7 @@ pub struct Running {
 
 pub struct Machine {
     disk: SimulatedDisk,
-    journal: SimulatedDisk,
+    pub journal: SimulatedDisk,
     pub host: Option<Arc<Host>>,
     pub running: Option<Arc<Running>>,
 }

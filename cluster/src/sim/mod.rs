@@ -4,6 +4,7 @@
 
 mod etcd;
 mod faults;
+mod formats;
 mod history;
 mod machines;
 mod scale;

@@ -55,8 +55,8 @@ struct Core {
     processes: Vec<Process>,
     threads: Vec<Thread>,
     idle: Vec<usize>,
-/// The tasks and the threads that have been woken and have not run yet, with their processes.
-woken: BTreeSet<(usize, Result<u64, usize>)>,
+    /// The tasks and the threads that have been woken and have not run yet, with their processes.
+    woken: BTreeSet<(usize, Result<u64, usize>)>,
     /// Of the time and the process of every step so far.
     trace: u64,
 }
@@ -220,11 +220,12 @@ impl Scheduler {
         }
         core.trace = (core.trace ^ time.as_nanos() as u64 ^ (process as u64) << 48).wrapping_mul(0x100_0000_01b3);
         match event {
- Event::Poll(id) => _ = core.woken.remove(&(process, Ok(id))),
- Event::Resume(thread) => _ = core.woken.remove(&(process, Err(thread))),
- _ => {}
- }
- match event { Event::Resume(thread) if core.threads[thread].waits_in.take_if(|it| *it == process).is_some() => {
+            Event::Poll(id) => _ = core.woken.remove(&(process, Ok(id))),
+            Event::Resume(thread) => _ = core.woken.remove(&(process, Err(thread))),
+            _ => {}
+        }
+        match event {
+            Event::Resume(thread) if core.threads[thread].waits_in.take_if(|it| *it == process).is_some() => {
                 drop(core);
                 self.hand_over(thread, None);
             }

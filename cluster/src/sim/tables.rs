@@ -93,11 +93,16 @@ pub fn create(site: &Site, checkpoint_interval_ms: u64, partitions: u32) {
         TableChange::new(store.define(name, schema).unwrap(), true, Vec::new(), Removal::Nothing)
     };
     store.apply(tables.iter().map(new).collect(), &*ltm).unwrap();
-    let query =
-        parse_whole("SELECT source, sum(amount) AS total FROM ledger GROUP BY source", "query", |it| it.parse_query())
-            .unwrap();
-    let request = Request { name: "spent", query: &query, columns: &[], refresh: None, rights: &Default::default() };
-    Views::start(ltm.clone(), keeper).unwrap().create(&request, &|| Ok(())).unwrap();
+    let views = Views::start(ltm.clone(), keeper).unwrap();
+    for (name, text) in [
+        ("spent", "SELECT source, sum(amount) AS total FROM ledger GROUP BY source"),
+        ("named", "SELECT value, count(*) AS total FROM names JOIN ordered ON ordered.id = names.id GROUP BY value"),
+    ] {
+        let query = parse_whole(text, "query", |it| it.parse_query()).unwrap();
+        let request = Request { name, query: &query, columns: &[], refresh: None, rights: &Default::default() };
+        views.create(&request, &|| Ok(())).unwrap();
+    }
+    drop(views);
     let accounts = def(&store.snapshot().unwrap(), "accounts").unwrap();
     ltm.commit(one_shot((0..ACCOUNTS).map(|id| op(&accounts, id, Action::Put(row_of(&[id.into(), OPENING.into()]))))))
         .unwrap();

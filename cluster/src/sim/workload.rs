@@ -78,7 +78,7 @@ pub fn read_lists(snapshot: &Snapshot) -> Result<Lists> {
         .collect()
 }
 
-/// What is wrong with the bank, its view and the unique index at one snapshot, and the transfers that it has.
+/// What is wrong with the bank, the views and the unique index at one snapshot, and the transfers that it has.
 pub fn audit(snapshot: &Snapshot) -> Result<(Option<String>, BTreeSet<i64>)> {
     let [accounts, ledger, spent, names] =
         ["accounts", "ledger", "spent", "names"].map(|name| scan(snapshot, name, None));
@@ -89,11 +89,17 @@ pub fn audit(snapshot: &Snapshot) -> Result<(Option<String>, BTreeSet<i64>)> {
         balances[row[2] as usize][1] += row[3];
         *totals.entry(row[1]).or_insert(0) += row[3];
     }
+    let (named, mut counts) = (scan(snapshot, "named", None)?, BTreeMap::new());
+    for row in scan(snapshot, "ordered", None)?.iter().filter(|row| names.iter().any(|name| name[0] == row[0])) {
+        *counts.entry(row[1]).or_insert(0) += 1;
+    }
     let is_sound = accounts == balances
+        && named.iter().map(|row| (row[0], row[1])).eq(counts)
         && accounts.iter().all(|row| row[1] >= 0)
         && spent.iter().map(|row| (row[0], row[1])).eq(totals)
         && names.iter().map(|row| row[1]).collect::<BTreeSet<_>>().len() == names.len();
-    let fault = (!is_sound).then(|| format!("an audit found {accounts:?}, {ledger:?}, {spent:?}, {names:?}"));
+    let fault =
+        (!is_sound).then(|| format!("an audit found {accounts:?}, {ledger:?}, {spent:?}, {names:?}, {named:?}"));
     Ok((fault, ledger.iter().map(|row| row[0]).collect()))
 }
 

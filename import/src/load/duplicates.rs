@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use arrow::array::{Array, ArrayRef};
 use es2_catalog::TableDef;
+use es2_storage::cluster::READ_AHEAD;
 use es2_storage::{Refusal, Snapshot};
 use es2_types::key::Keys;
 use es2_types::{Error, Result, err, excerpt};
@@ -196,7 +197,11 @@ impl Worker for Hasher<'_> {
         );
         let mut is_taken = vec![false; rows.keys.len()];
         if let Some(snapshot) = self.rivals.filter(|_| is_given(&def.key)) {
+            let mut ahead = rows.keys.iter();
             for (row, key) in rows.keys.iter().enumerate() {
+                if row % READ_AHEAD == 0 {
+                    snapshot.read_ahead(def.id, ahead.by_ref().take(READ_AHEAD))?;
+                }
                 is_taken[row] = snapshot.get(def.id, key, Some(&[]))?.is_some();
                 if is_taken[row] {
                     self.found.lock().0.entry((source, Cause::Exists)).or_default().insert(number(row));

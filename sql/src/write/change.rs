@@ -9,6 +9,7 @@ use std::sync::Arc;
 use arrow::array::{BooleanArray, RecordBatch};
 use arrow::compute::filter_record_batch;
 use es2_access::AccessPath;
+use es2_storage::cluster::READ_AHEAD;
 use es2_storage::{KeyBytes, Snapshot};
 use es2_txn::Action;
 use es2_types::key::Keys;
@@ -142,7 +143,6 @@ impl Change {
     }
 
     pub fn run(&self, target: &Target, run: &Run<'_>, freedom: Freedom) -> Result<Effect> {
-        const STEP_KEYS: usize = 4096;
         let (def, returned, has_join) = (target.def(), target.returned(), !self.clauses.from.is_empty());
         let predicate = || self.direct(run).and_then(|it| it.predicate(&target.scope, run.parameters));
         let may_bypass = freedom != Freedom::None && returned.is_none();
@@ -168,8 +168,9 @@ impl Change {
             )?
         {
             let (mut effect, is_delete) = (Effect::default(), self.assignments.is_none());
-            for keys in keys.chunks(STEP_KEYS) {
+            for keys in keys.chunks(READ_AHEAD) {
                 run.token.check()?;
+                run.snapshot.read_ahead(def.id, keys.iter().map(|key| &key[..]))?;
                 run.with(|open| {
                     let mut read = |open: &mut es2_txn::Interactive| {
                         let mut wanted = returned.iter().flat_map(|columns| keys.iter().map(move |key| (key, columns)));

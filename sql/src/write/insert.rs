@@ -8,7 +8,7 @@ use sqlparser::ast::{self, SetExpr, Spanned};
 use sqlparser::tokenizer::Span;
 
 use super::conflict::OnConflict;
-use super::sink::{Former, Manner, in_column, write_all, write_row};
+use super::sink::{Former, Manner, in_column, reading_ahead, write_all, write_row};
 use super::target::{Target, is_default, named_column};
 use super::{Bound, Effect, Freedom, Kind};
 use crate::Shape;
@@ -115,6 +115,7 @@ impl Insert {
     pub fn run(&self, target: &Target, run: &Run<'_>, freedom: Freedom) -> Result<Effect> {
         let (def, returns) = (target.def(), target.returned().is_some());
         let write = |rows: &mut dyn Iterator<Item = Result<(KeyBytes, Tuple)>>| {
+            let rows = &mut reading_ahead(run, def, rows);
             if let Some(on_conflict) = &self.on_conflict {
                 return on_conflict.run(target, run, rows);
             }

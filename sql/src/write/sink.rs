@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use es2_catalog::TableDef;
+use es2_storage::cluster::READ_AHEAD;
 use es2_storage::{Gate, KeyBytes, Refusal, Removal, Segment, Sorter, TableChange, Tuple};
 use es2_txn::Action;
 use es2_types::cell::Cell;
@@ -132,6 +133,24 @@ impl Conformed {
     }
 }
 
+/// The same rows. A cluster is asked for what many of their keys have now, and not for one after another.
+pub(super) fn reading_ahead<'a>(
+    run: &'a Run<'_>,
+    def: &'a TableDef,
+    mut rows: impl Iterator<Item = Result<(KeyBytes, Tuple)>> + 'a,
+) -> impl Iterator<Item = Result<(KeyBytes, Tuple)>> + 'a {
+    let (mut ready, is_asked) = (Vec::new().into_iter(), run.snapshot.is_distributed() && !def.has_hidden_key());
+    std::iter::from_fn(move || {
+        if is_asked && ready.len() == 0 {
+            let next: Vec<_> = rows.by_ref().take(READ_AHEAD).collect();
+            // Whatever fails here fails again at its row.
+            let _ = run.snapshot.read_ahead(def.id, next.iter().flatten().map(|(key, _)| &key[..]));
+            ready = next.into_iter();
+        }
+        if is_asked { ready.next() } else { rows.next() }
+    })
+}
+
 /// Writes a row that must be new, unless it `replaces` one.
 pub(super) fn write_row(run: &Run<'_>, def: &Arc<TableDef>, key: KeyBytes, row: &Tuple, replaces: bool) -> Result<()> {
     let action = if replaces || def.has_hidden_key() { Action::Put(row.clone()) } else { Action::Insert(row.clone()) };
@@ -213,7 +232,11 @@ pub(super) fn write_all(
     }
     let mut effect = Effect::default();
     for conformed in first.into_iter().chain(rows) {
-        for (key, row) in conformed?.rows()? {
+        let mut given = conformed?.rows()?.into_iter().map(Ok);
+        let given: &mut dyn Iterator<Item = _> =
+            if manner.replaces { &mut given } else { &mut reading_ahead(run, def, given) };
+        for row in given {
+            let (key, row) = row?;
             write_row(run, def, key, &row, manner.replaces)?;
             effect.changed += 1;
             effect.rows.extend(manner.returns.then_some(row));

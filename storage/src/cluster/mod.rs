@@ -31,6 +31,9 @@ use serde::{Deserialize, Serialize};
 use crate::context::Context;
 use crate::{Lookup, Snapshot, Store, TableState, TableView, Timestamp, Tuple};
 
+/// See [`Snapshot::read_ahead`].
+pub const READ_AHEAD: usize = 1024;
+
 /// What a cluster's manifest has besides.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -101,6 +104,8 @@ pub trait Owners: Send + Sync {
     /// The row of a key. Without `may_read`, it sends no message.
     fn get(&self, def: &Arc<TableDef>, key: &[u8], may_read: bool) -> Result<Lookup<Tuple>>;
 
+    /// Fetches the rows of some keys at once, so that the next gets of those send no message.
+    fn read_ahead(&self, def: &Arc<TableDef>, keys: &mut dyn Iterator<Item = &[u8]>) -> Result<()>;
     /// Has each owner of a part of the table do a job on it. Nothing is sent until a part is read.
     fn ask(&self, view: &TableView, job: Job) -> Result<Vec<Box<dyn Part>>>;
 
@@ -178,6 +183,13 @@ impl Snapshot {
     #[inline]
     pub fn is_distributed(&self) -> bool {
         self.owners.is_some()
+    }
+
+    /// Tells it of up to [`READ_AHEAD`] keys whose rows are about to be read, for a cluster to fetch together.
+    #[inline]
+    pub fn read_ahead<'a>(&self, id: TableId, keys: impl IntoIterator<Item = &'a [u8]>) -> Result<()> {
+        let Some(owners) = &self.owners else { return Ok(()) };
+        owners.read_ahead(&self.table(id)?.def, &mut keys.into_iter().map(|key| key as &[u8]))
     }
 
     /// Its definitions and segments at `timestamp`, with the rows that `owners` have.

@@ -61,7 +61,8 @@ impl FileSystem for LocalFolder {
     }
 
     fn publish(&self, path: &str, bytes: &[u8]) -> Result<(), Unpublished> {
-        publish_by_rename(self, path, bytes, |from, to| self.rename_if_absent(from, to))
+        // Two nodes of a cluster may be publishing the same bytes.
+        publish_by_rename(self, path, (bytes, fastrand::u32(..)), |from, to| self.rename_if_absent(from, to))
     }
 
     fn remove(&self, path: &str) -> io::Result<()> {

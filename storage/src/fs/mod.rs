@@ -125,10 +125,10 @@ pub(crate) fn is_kind(found: &str, extension: &str) -> bool {
 fn publish_by_rename(
     disk: &dyn FileSystem,
     path: &str,
-    bytes: &[u8],
+    (bytes, tag): (&[u8], u32),
     rename: impl FnOnce(&str, &str) -> io::Result<()>,
 ) -> Result<(), Unpublished> {
-    let (draft, folder) = (draft_name(path, crc32fast::hash(bytes)), path.rsplit_once('/').map_or("", |it| it.0));
+    let (draft, folder) = (draft_name(path, tag), path.rsplit_once('/').map_or("", |it| it.0));
     write_all(disk, &draft, bytes).map_err(|error| Unpublished { error, may_exist: false })?;
     let named = rename(&draft, path).inspect_err(|_| drop(disk.remove(&draft)));
     named.and_then(|()| disk.sync_folder(folder)).map_err(|error| Unpublished { error, may_exist: true })

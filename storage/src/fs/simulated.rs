@@ -247,7 +247,7 @@ impl FileSystem for SimulatedDisk {
     }
 
     fn publish(&self, path: &str, bytes: &[u8]) -> Result<(), Unpublished> {
-        publish_by_rename(self, path, bytes, |from, to| self.rename_if_absent(from, to))
+        publish_by_rename(self, path, (bytes, crc32fast::hash(bytes)), |from, to| self.rename_if_absent(from, to))
     }
 
     fn remove(&self, path: &str) -> io::Result<()> {
