@@ -21,6 +21,8 @@ pub use serde_bytes::ByteBuf;
 
 /// The gRPC method that carries them.
 pub const METHOD: &str = "/es2.v1.RustClient/Call";
+/// The method for an array of encoded calls. Each answer has its call's place after it, in 2 bytes, little-endian.
+pub const METHOD_OF_SEVERAL: &str = "/es2.v1.RustClient/CallSeveral";
 /// The trailer that a status has if it is the server's own word, and not that of a broken connection.
 pub const SQLSTATE: &str = "sqlstate";
 

@@ -8,6 +8,7 @@
 mod address;
 mod calls;
 mod client;
+mod convoy;
 mod files;
 mod nodes;
 #[cfg_attr(not(feature = "grpc"), path = "no_transport.rs")]

@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
 use crate::address::Address;
+use crate::convoy::{Convoy, SMALL_BYTES};
 use crate::transport::Transport;
 use crate::{Call, Membership, Which, Write, decode, encode};
 
@@ -34,7 +35,7 @@ struct Known {
     asked: Instant,
     /// The address that the home node advertises.
     home: String,
-    transports: HashMap<String, Transport>,
+    transports: HashMap<String, Arc<Convoy>>,
     failed: HashMap<String, Instant>,
     /// Each with when it was last asked for.
     tables: HashMap<Which, (Option<Arc<TableDef>>, Instant)>,
@@ -54,6 +55,14 @@ fn table_of(call: &Call) -> Option<Which> {
         }
         Call::Apply(batch) => es2_access::first_table(batch).map(|name| Which::Named(name.into())),
         _ => None,
+    }
+}
+
+/// Whether it takes little time, so that nothing is lost if it cannot be cancelled.
+fn is_by_key(call: &Call) -> bool {
+    match call {
+        Call::Get { rows, .. } | Call::Write { write: Write::Update(rows, _) | Write::Delete(rows), .. } => matches!(rows, Target::Key(_)),
+        other => matches!(other, Call::Write { .. } | Call::Apply(_)),
     }
 }
 
@@ -93,23 +102,23 @@ impl Nodes {
             (routes.addresses, routes.primaries) = Default::default();
         }
         // The way that the user gave may be the only one to that node.
-        let transports = [(home.clone(), Transport::new(address.clone(), PATIENCE)?)].into();
+        let transports = [(home.clone(), Convoy::new(Transport::new(address.clone(), PATIENCE)?))].into();
         let (now, (failed, tables)) = (Instant::now(), Default::default());
         let known = Known { routes, learned: now, asked: now, home, transports, failed, tables };
         Ok(Arc::new(Self { cluster, address, known: known.into() }))
     }
 
-    fn transport(&self, known: &mut Known, address: &str) -> Result<Transport> {
+    fn transport(&self, known: &mut Known, address: &str) -> Result<Arc<Convoy>> {
         if let Some(transport) = known.transports.get(address) {
             return Ok(transport.clone());
         }
         let (host, port) = address.rsplit_once(':').unwrap_or_default();
         let own = Address { host: host.into(), port: port.parse().unwrap_or(0), ..self.address.clone() };
-        Ok(known.transports.entry(address.into()).insert_entry(Transport::new(own, PATIENCE)?).get().clone())
+        Ok(known.transports.entry(address.into()).insert_entry(Convoy::new(Transport::new(own, PATIENCE)?)).get().clone())
     }
 
     /// The node for a call, and the way to it.
-    fn choose(self: &Arc<Self>, call: &Call) -> Result<(String, Transport)> {
+    fn choose(self: &Arc<Self>, call: &Call) -> Result<(String, Arc<Convoy>)> {
         let (known, table, now) = (&mut *self.known.lock(), table_of(call), Instant::now());
         let kept = table.as_ref().and_then(|table| known.tables.get(table));
         let (def, is_stale) = (kept.and_then(|it| it.0.clone()), kept.is_none_or(|it| now > it.1 + 10 * FRESH));
@@ -123,7 +132,7 @@ impl Nodes {
                 .filter(|it| known.is_usable(it))
                 .unwrap_or(&known.home)
                 .clone();
-            tokio::spawn(self.clone().learn(self.transport(known, &source)?, wanted));
+            tokio::spawn(self.clone().learn(self.transport(known, &source)?.transport.clone(), wanted));
         }
         let count = known.routes.primaries.len();
         let at = def.filter(|_| count > 0).and_then(|def| Some(virtual_node_of_key(&def, &key_of(call, &def)?, count)));
@@ -165,7 +174,11 @@ impl Nodes {
         loop {
             let ((address, transport), bytes) = (self.choose(call)?, encode(&wrapped));
             check(&bytes)?;
-            let error: Error = match transport.send(bytes, may_commit).await.map(|bytes| decode::<Result<T>>(&bytes)) {
+            let answer = match is_by_key(call) && bytes.len() <= SMALL_BYTES {
+ true => transport.send(bytes, may_commit).await,
+ false => transport.transport.clone().send(bytes, may_commit).await,
+ };
+ let error: Error = match answer.map(|bytes| decode::<Result<T>>(&bytes)) {
                 // Another server has that address, or the node is stopping.
                 Ok(Ok(Err(error)))
                     if matches!(cause_of(&error), Cause::Elsewhere | Cause::Shutdown) && !may_commit_in(call) =>

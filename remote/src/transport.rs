@@ -18,7 +18,7 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
 
 use crate::address::Address;
-use crate::{METHOD, SQLSTATE};
+use crate::{METHOD, METHOD_OF_SEVERAL, SQLSTATE};
 
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
@@ -73,15 +73,37 @@ impl Transport {
         Ok(Self { channel, address })
     }
 
-    pub async fn send(self, call: Vec<u8>, may_commit: bool) -> Result<Vec<u8>> {
+    async fn begin(&self, call: Vec<u8>) -> Result<(tonic::client::Grpc<Channel>, tonic::Request<Vec<u8>>)> {
         let mut request = tonic::Request::new(call);
         if let Some(Ok(credentials)) = self.address.credentials.as_ref().map(|text| text.parse()) {
             request.metadata_mut().insert("authorization", credentials);
         }
         let mut grpc = tonic::client::Grpc::new(self.channel.clone()).max_decoding_message_size(usize::MAX);
         grpc.ready().await.map_err(|error| self.explain(&Status::from_error(error.into()), false))?;
-        let answer = grpc.unary(request, PathAndQuery::from_static(METHOD), tonic_prost::ProstCodec::default()).await;
+        Ok((grpc, request)) }
+
+ pub async fn send(self, call: Vec<u8>, may_commit: bool) -> Result<Vec<u8>> {
+ let (mut grpc, request) = self.begin(call).await?;
+ let answer = grpc.unary(request, PathAndQuery::from_static(METHOD), tonic_prost::ProstCodec::default()).await;
         answer.map(tonic::Response::into_inner).map_err(|status| self.explain(&status, may_commit))
+    }
+
+    /// Gives `each` the answers as they come. Returns the error for a call that has had none, by whether it may commit.
+    pub async fn send_several(&self, calls: Vec<u8>, mut each: impl FnMut(Vec<u8>)) -> impl Fn(bool) -> Error {
+        let status = async {
+            let (mut grpc, request) = self.begin(calls).await?;
+            let (path, codec) = (PathAndQuery::from_static(METHOD_OF_SEVERAL), tonic_prost::ProstCodec::default());
+            let answered = async {
+                let mut answers = grpc.server_streaming(request, path, codec).await?.into_inner();
+                while let Some(answer) = answers.message().await? {
+                    each(answer);
+                }
+                Ok(Status::ok("a call got no answer"))
+            };
+            Ok(answered.await.unwrap_or_else(|status| status))
+        };
+        let status: Result<Status> = status.await;
+        move |may_commit| status.as_ref().map_or_else(Error::clone, |status| self.explain(status, may_commit))
     }
 
     fn explain(&self, status: &Status, may_commit: bool) -> Error {

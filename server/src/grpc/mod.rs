@@ -1,6 +1,7 @@
 //! The gRPC port. A call is admitted before its body is read.
 
 mod messages;
+mod rust_client;
 mod service;
 
 use std::convert::Infallible;
@@ -54,6 +55,8 @@ pub(crate) fn status(error: Error) -> Status {
     status
 }
 
+fn busy(node: &Node) -> Error { node.metrics.refuse(); err!(Unavailable, "the server is busy with its limit of calls; try again") }
+
 /// The caller of a request that was admitted, and its message.
 pub(crate) fn open<T>(request: tonic::Request<T>) -> Result<(Caller, T), Status> {
     let (_, mut extensions, message) = request.into_parts();
@@ -104,8 +107,7 @@ impl Connection {
         let (node, (mut head, body)) = (&self.gate.node, request.into_parts());
 
         let Ok(_permit) = node.calls.try_acquire() else {
-            node.metrics.refuse();
-            return Ok(status(err!(Unavailable, "the server is busy with its limit of calls; try again")).into_http());
+            return Ok(status(busy(node)).into_http());
         };
         if !["/grpc.health.", "/grpc.reflection."].iter().any(|open| head.uri.path().starts_with(open)) {
             let caller = match self.gate.admit(&head.headers).await {

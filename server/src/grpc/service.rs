@@ -1,19 +1,19 @@
-//! The services of the .proto.
+//! The service of the .proto that is for all clients.
 
-use es2_remote::{Call, Handle, Which, Write, Written, decode, encode};
+use es2_remote::{Handle, Which, Write, Written};
 use es2_txn::Isolation;
 use es2_types::selector::Target;
 use tonic::{Request, Response, Status};
 
 use super::messages::{assignments, batch, expression, given, key, of_key, of_rows, row, transaction};
-use super::{Lapsed, open, proto, status};
+use super::{open, proto, status};
 use crate::auth::Caller;
 use crate::monitor::Work;
-use crate::node::blocking;
+
 
 pub(super) struct Service;
 
-type Answer<T> = Result<Response<T>, Status>;
+pub(super) type Answer<T> = Result<Response<T>, Status>;
 
 /// Each request has a type of its own for the same choice.
 macro_rules! target {
@@ -101,28 +101,5 @@ impl proto::es2_server::Es2 for Service {
             Ok(proto::EndResponse {})
         })
         .await
-    }
-}
-
-#[tonic::async_trait]
-impl proto::rust_client_server::RustClient for Service {
-    async fn call(&self, request: Request<proto::Packet>) -> Answer<proto::Packet> {
-        const QUICK_BYTES: usize = 64 << 10;
-        let lapsed = request.extensions().get::<Lapsed>().cloned();
-        let (caller, proto::Packet { body }) = open(request)?;
-        let call = if body.len() < QUICK_BYTES { decode(&body) } else { blocking(move || decode(&body)).await };
-        let own = caller.node.database.cluster.as_ref();
-        let (call, id) = match call {
-            Ok(Call::InCluster { cluster, id, call }) if own.is_some_and(|it| it.identity() == cluster) => {
-                (Ok(*call), id)
-            }
-            other => (other, None),
-        };
-        let outcome = match (call, lapsed) {
-            (Ok(call @ (Call::Sql { .. } | Call::Next(_) | Call::Cancel(_) | Call::Release(_))), _)
-            | (Ok(call), None) => caller.answer(call, id).await,
-            (_, Some(Lapsed(error))) | (Err(error), _) => Err(error),
-        };
-        Ok(Response::new(proto::Packet { body: outcome.unwrap_or_else(|error| encode(&Err::<(), _>(error))) }))
     }
 }

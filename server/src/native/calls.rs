@@ -6,6 +6,7 @@ use es2_catalog::{Privilege, Rights};
 use es2_cluster::{CommitId, under_commit_id};
 use es2_import::FileLabel;
 use es2_remote::{Answered, Call, Handle, Head, Membership, Opened, Packed, Said, Welcome, Which, encode};
+use es2_types::selector::Target;
 use es2_types::{Result, Value, err};
 use serde::Serialize;
 
@@ -70,9 +71,11 @@ impl Caller {
             Call::HasCommitted(id) => self.manage(move |it, _| it.node()?.has_committed(id)).await,
             Call::Table(table) => reply(Ok(Head::of(&self.table(&self.catalog()?, &table, Privilege::Read)?.def))),
             Call::Get { transaction, table, rows, columns } => {
+ if let (None, Target::Key(key)) = (&transaction, &rows) && let Some(outcome) = self.try_get(&table, key, &columns).await { return reply(outcome); }
                 self.reply(Work::Get, move |it| it.get(transaction.as_ref(), &table, rows, &columns)).await
             }
             Call::Write { transaction, table, write } => {
+ if transaction.is_none() && let Some(outcome) = self.try_write(&table, &write, id).await { return reply(outcome); }
                 self.reply(Work::Write, move |it| {
                     under_commit_id(&mut id, || it.write(transaction.as_ref(), &table, &write))
                 })

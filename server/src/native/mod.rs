@@ -2,6 +2,7 @@
 //! they are async.
 
 mod calls;
+mod quick;
 mod reading;
 mod rows;
 mod transfer;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use es2_access::encode::{self, NewRow};
 use es2_access::{Batch, BatchOutcome, BoundBatch, BoundScan, Projection};
 use es2_catalog::Privilege;
-use es2_cluster::{CommitId, Quick};
+
 use es2_remote::{Handle, Which, Write, Written};
 use es2_storage::{Lease, Snapshot, TableState};
 use es2_txn::{Action, Interactive, Isolation, OneShot, Op, Update};
@@ -15,7 +15,7 @@ use es2_types::{ErrorKind, Key, Result, Row, err};
 
 use crate::auth::Caller;
 use crate::handles::Resource;
-use crate::monitor::Work;
+
 use crate::node::stopping;
 
 pub(super) type Transaction = Lease<Interactive>;
@@ -23,13 +23,13 @@ pub(super) type Transaction = Lease<Interactive>;
 impl Resource for Transaction {}
 
 /// The rows that a write is about.
-enum Chosen {
+pub(super) enum Chosen {
     Key(es2_storage::KeyBytes),
     Where(es2_types::expr::Predicate),
 }
 
 /// A write's rows and action, and the key of a row that it gives.
-fn bind(table: &TableState, write: &Write) -> Result<(Chosen, Action, Option<Key>)> {
+pub(super) fn bind(table: &TableState, write: &Write) -> Result<(Chosen, Action, Option<Key>)> {
     let def = &table.def;
     let (rows, action) = match write {
         Write::Put(row) | Write::Insert(row) => {
@@ -163,19 +163,6 @@ impl Caller {
             let (bound, commit) = BoundBatch::bind(batch, &self.catalog()?, &self.rights()?)?;
             bound.finish(self.node.database.commit(commit)?)
         })
-    }
-
-    /// Applies a batch on a node of a cluster without holding up a thread; `None` if that cannot be done.
-    pub async fn try_apply(&self, batch: &Batch, id: Option<CommitId>) -> Option<Result<BatchOutcome>> {
-        const QUICK_STEPS: usize = 256;
-        let (cluster, catalog) = (self.node.database.cluster.as_ref()?, self.catalog().ok()?);
-        let is_quick = batch.len() <= QUICK_STEPS && !es2_access::may_generate_keys(batch, &catalog);
-        let (bound, commit) = is_quick.then(|| BoundBatch::bind(batch, &catalog, &self.rights()?))?.ok()?;
-        let started = std::time::Instant::now();
-        let Quick::Done(outcome) = cluster.try_commit(commit, id).await else { return None };
-        self.node.metrics.observe(Work::Commit, started.elapsed());
-        let outcome = Some(outcome).filter(|it| it.as_ref().err().is_none_or(|it| it.kind() != ErrorKind::Conflict))?;
-        Some(outcome.inspect_err(|error| self.node.metrics.fail(error)).and_then(|outcome| bound.finish(outcome)))
     }
 
     /// Fails once the server waits for what is open to end.
