@@ -20,6 +20,13 @@ const RETRY: Duration = Duration::from_secs(1);
 /// What an outcome takes in memory.
 const OUTCOME_BYTES: usize = 64;
 
+/// Writers wait for them to be forgotten only past this, since that takes a checkpoint of every node.
+const LEAST_OUTCOME_LIMIT_BYTES: usize = 64 << 20;
+
+fn outcome_bytes(state: &State) -> usize {
+    state.replicas.values().map(|replica| replica.outcomes.len().saturating_sub(replica.bars) * OUTCOME_BYTES).sum()
+}
+
 /// The sole right to flush on this node.
 struct Flushing<'a>(&'a Node);
 
@@ -37,12 +44,18 @@ impl Node {
         2 * self.store.config().write_cache_bytes / (plan.backups + 1)
     }
 
+    pub fn weigh(&self, state: &mut State) {
+        state.led_bytes = state.replicas.values().filter(|it| it.lead.is_some()).map(|it| it.size_bytes()).sum();
+        state.has_most_outcomes =
+            outcome_bytes(state) > self.store.config().write_cache_bytes.max(LEAST_OUTCOME_LIMIT_BYTES);
+    }
+
     /// Has its replicas follow the latest manifest that the store has loaded.
     pub fn absorb_into(&self, state: &mut State) {
         let Ok(base) = self.store.catalog() else { return };
         let Some(marks) = base.marks() else { return };
-        let outcomes: usize = state.replicas.values().map(|replica| replica.outcomes.len()).sum();
-        let (is_short, mut old) = (outcomes * OUTCOME_BYTES > self.store.config().write_cache_bytes / 2, Vec::new());
+
+        let (is_short, mut old) = (outcome_bytes(state) > self.store.config().write_cache_bytes / 2, Vec::new());
         let all_flushed = marks.all_flushed();
         for (&at, replica) in &mut state.replicas {
             old.extend(Some(replica.trim(marks.flushed[at])).filter(|tables| !tables.is_empty()));
@@ -52,7 +65,7 @@ impl Node {
             state.copies.clear();
             self.world.spawn_blocking(Box::new(move || drop(old)));
         }
-        state.led_bytes = state.replicas.values().filter(|it| it.lead.is_some()).map(|it| it.size_bytes()).sum();
+        self.weigh(state);
         state.base = base;
         state.waiters.wake(Event::Change);
     }

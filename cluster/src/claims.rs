@@ -13,7 +13,7 @@ use futures::future::join_all;
 
 use crate::messages::{Refusal, Reply, Request};
 use crate::node::{Event, Halt, Node, PATIENCE, State, TICK, unexpected, wait_unless};
-use crate::plan::{Claim, Lease, Plan, Seal};
+use crate::plan::{Claim, Lease, NodeId, Plan, Seal};
 
 #[derive(Default)]
 pub(crate) struct Claims {
@@ -30,13 +30,13 @@ pub(crate) struct Claims {
     pub is_flushing: bool,
 }
 
-impl Claims {
-    pub fn held(&self) -> Vec<TableId> {
-        self.own.values().flat_map(|(_, tables)| tables.iter().flatten().copied()).collect()
-    }
-}
-
 impl State {
+    /// The tables that this node has been granted.
+    pub fn held(&self, node: NodeId) -> Vec<TableId> {
+        let granted = self.claims.own.iter().filter(|(id, _)| self.plan.is_granted(node, **id));
+        granted.flat_map(|(_, (_, tables))| tables.iter().flatten().copied()).collect()
+    }
+
     pub fn call_duties(&mut self) {
         self.claims.is_due = true;
         self.waiters.wake(Event::Duty);

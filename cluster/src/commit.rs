@@ -75,8 +75,9 @@ impl Node {
             course.span = (course.span + 2 * took).min(6 * PATIENCE);
             // Rivals that restart in step would meet again.
             let mut pause = Duration::from_micros(self.world.random() % (50 << restarts.min(10)));
+            pause += if restart == Restart::Late { Duration::ZERO } else { TICK / 5 };
             if restart == Restart::Wait {
-                (pause, course.deadline) = (pause + TICK / 5, self.deadline());
+                course.deadline = self.deadline();
             } else if now > course.deadline && restarts >= 3 {
                 return Quick::Done(Err(Refusal::Restart(restart).into_error()));
             }

@@ -56,7 +56,7 @@ impl Peers for Link {
     }
 
     fn held(&self) -> Vec<TableId> {
-        self.node().map(|node| node.state.lock().claims.held()).unwrap_or_default()
+        self.node().map(|node| node.state.lock().held(node.id)).unwrap_or_default()
     }
 
     fn owns(&self, def: &TableDef, partition: usize) -> bool {

@@ -224,8 +224,10 @@ pub enum Refusal {
 pub enum Restart {
     /// It came after a later reader.
     Late,
-    /// It has to wait: for a hold, a checkpoint, or the end of a promise.
+    /// It has to wait for a hold, or for the end of a promise.
     Wait,
+    /// It has to wait for a checkpoint.
+    Full,
 }
 
 impl From<Error> for Refusal {

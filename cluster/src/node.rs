@@ -16,7 +16,7 @@ use crate::jobs::Jobs;
 use crate::journal::Journaling;
 use crate::lead::{Lead, ReadMarks};
 use crate::membership::Settings;
-use crate::messages::{Answer, Message, Refusal, Reply, Report, Request};
+use crate::messages::{Answer, Message, Refusal, Reply, Report, Request, Restart};
 use crate::overlay::Overlays;
 use crate::plan::{Lease, NodeId, Plan};
 use crate::replica::Replica;
@@ -85,6 +85,8 @@ pub(crate) struct State {
     pub replicas: BTreeMap<usize, Replica>,
     /// The size of the write caches that it is the primary of.
     pub led_bytes: usize,
+    /// They pile up while some virtual node cannot checkpoint.
+    pub has_most_outcomes: bool,
     pub marks: ReadMarks,
     pub journal: Journaling,
     pub calls: Calls,
@@ -167,6 +169,9 @@ impl Refusal {
     pub fn into_error(self) -> Error {
         match self {
             Self::Failed(error) => error,
+            Self::Restart(Restart::Full) => {
+                err!(Unavailable, "the write caches are full, and checkpoints are failing or behind; try again")
+            }
             Self::Restart(_) => err!(Unavailable as Late, "the commit keeps being overtaken; try again"),
             Self::Moved => err!(Unavailable, "the partition is moving to another node; try again"),
             Self::Barred => err!(InvalidInput, "the commit's id has been used, or has been asked about"),
@@ -311,7 +316,7 @@ impl Node {
             let idle = state.jobs.expire(now);
             // Each has a snapshot, which takes the lock as it ends.
             (!idle.is_empty()).then(|| self.world.spawn_blocking(Box::new(move || drop(idle))));
-            state.led_bytes = state.replicas.values().filter(|it| it.lead.is_some()).map(Replica::size_bytes).sum();
+            self.weigh(state);
             state.waiters.wake_all();
         }
     }

@@ -15,6 +15,8 @@ use crate::node::{Event, Halt, Node, State, unexpected};
 
 /// A commit that was said not to have happened is kept from happening for this long.
 const BAR_SPAN: Duration = Duration::from_secs(24 * 60 * 60);
+/// Every virtual node has each of those.
+const MOST_BARS: usize = 4096;
 
 /// A commit's name: about when it was chosen, and a random number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -117,6 +119,13 @@ impl Node {
                     return Err(Halt::Wait(Event::Finished(at, share.time)));
                 }
                 let (known, is_old) = (replica.outcomes.get(&id).copied(), id.0 < replica.forgotten);
+                if known.is_none() && fate == Fate::Never && replica.bars >= MOST_BARS {
+                    return Err(err!(
+                        Unavailable,
+                        "{MOST_BARS} commits have been asked about within a day, which is the limit"
+                    )
+                    .into());
+                }
                 known.is_none().then(|| {
                     self.propose(state, at, Record::Note(id, if is_old { Fate::Forgotten } else { fate }), now)
                 });

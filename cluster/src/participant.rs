@@ -181,13 +181,17 @@ impl Node {
             return Ok(Some(Refusal::Barred));
         }
         let is_held = share.writes.iter().any(|write| state.plan.holds(write.0, holder));
-        let is_full = state.led_bytes >= self.cache_limit_bytes(&state.plan);
+        let is_full = state.led_bytes >= self.cache_limit_bytes(&state.plan) || state.has_most_outcomes;
         let lead = lead_in(&mut state.replicas, at)?;
         let late = share.writes.iter().filter_map(|it| lead.lateness(&mut state.marks, share.time, it.0, &it.1)).max();
         let is_stale = era < state.plan.era
             || lead.refused.contains(&share.time)
             || lead.is_before_coverage(era, share.time, &share.writes);
-        let restart = (is_held || is_full).then_some(Restart::Wait).or(late).or(is_stale.then_some(Restart::Late));
+        let restart = is_held
+            .then_some(Restart::Wait)
+            .or(is_full.then_some(Restart::Full))
+            .or(late)
+            .or(is_stale.then_some(Restart::Late));
         if restart.is_none() {
             *uncovered = lead.gaps(era, &share.writes);
         }

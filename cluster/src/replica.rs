@@ -57,6 +57,8 @@ pub(crate) struct Replica {
     pub tables: BTreeMap<TableId, Versions>,
     pub prepared: BTreeMap<Timestamp, Arc<Share>>,
     pub outcomes: BTreeMap<CommitId, Fate>,
+    /// How many of those say never.
+    pub bars: usize,
     /// Is there while it is the primary.
     pub lead: Option<Box<Lead>>,
 }
@@ -127,6 +129,7 @@ impl Replica {
         }
         replica.prepared = image.prepared.iter().map(|share| (share.time, share.clone())).collect();
         replica.outcomes = image.outcomes.iter().copied().collect();
+        replica.bars = image.outcomes.iter().filter(|it| it.1 == Fate::Never).count();
         replica
     }
 
@@ -152,7 +155,9 @@ impl Replica {
             Record::Finish(time, commits) => {
                 self.prepared.remove(time).into_iter().filter(|_| *commits).for_each(|share| self.commit(&share));
             }
-            Record::Note(id, fate) => _ = self.outcomes.insert(*id, *fate),
+            Record::Note(id, fate) => {
+                self.bars += usize::from(self.outcomes.insert(*id, *fate).is_none() && *fate == Fate::Never)
+            }
         }
     }
 
@@ -189,7 +194,12 @@ impl Replica {
         if before > self.forgotten {
             let later = self.outcomes.split_off(&CommitId::first_at(before));
             let earlier = std::mem::replace(&mut self.outcomes, later);
-            self.outcomes.extend(earlier.into_iter().filter(|(id, fate)| fate.needed_until(*id) >= all_flushed));
+            for (id, fate) in earlier {
+                match fate.needed_until(id) >= all_flushed {
+                    true => _ = self.outcomes.insert(id, fate),
+                    false => self.bars = self.bars.saturating_sub(usize::from(fate == Fate::Never)),
+                }
+            }
             self.forgotten = before;
         }
     }

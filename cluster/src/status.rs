@@ -124,8 +124,7 @@ pub struct Routes {
     pub revision: u64,
     /// The nodes that are in use.
     pub addresses: Vec<String>,
-    /// Those that are up and leaving.
-    pub draining: Vec<String>,
+
     /// For each virtual node, its primary among those.
     pub primaries: Vec<Option<usize>>,
     /// About the cluster's time.
@@ -150,10 +149,10 @@ impl Node {
         let state = self.state.lock();
         let (plan, in_use) = (&state.plan, state.plan.in_use());
         let place = |at| in_use.iter().position(|&node| plan.primary(at) == Some(node));
-        let draining = plan.members.values().filter(|member| member.is_draining && member.lease.is_some());
+
         Routes {
             revision: plan.revision,
-            draining: draining.map(|member| member.client_address.clone()).collect(),
+
             addresses: in_use.iter().map(|node| plan.members[node].client_address.clone()).collect(),
             primaries: (0..self.virtual_nodes).map(place).collect(),
             time: state.stamps.latest,

@@ -26,7 +26,7 @@ pub const METHOD_OF_SEVERAL: &str = "/es2.v1.RustClient/CallSeveral";
 /// The trailer that a status has if it is the server's own word, and not that of a broken connection.
 pub const SQLSTATE: &str = "sqlstate";
 
-/// A secret name for something that a server holds.
+/// A secret name for something that a server holds. In a cluster, it ends in `@` and the address of its node.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Handle(pub String);
 
@@ -211,15 +211,17 @@ impl Call {
         matches!(self, Self::Write { .. } | Self::Apply(_) | Self::Commit(_) | Self::Sql { .. })
     }
 
-    /// Whether it uses nothing that one server holds for the client.
-    pub fn needs_no_handle(&self) -> bool {
+    /// What it uses that one server holds for the client.
+    pub fn handle(&self) -> Option<&Handle> {
         use Call::*;
         match self {
-            Get { transaction, .. } | Write { transaction, .. } => transaction.is_none(),
-            Scan(reading) | Count(reading) | Explain(reading) => reading.transaction.is_none(),
-            Commit(_) | Release(_) | Next(_) | Split(..) | Sql { .. } | Cancel(_) | Outline { .. } => false,
-            Append { .. } | Import(_) | Rejects { .. } | Follow(_) | NextEvent(_) | File { .. } => false,
-            _ => true,
+            Get { transaction, .. } | Write { transaction, .. } => transaction.as_ref(),
+            Scan(reading) | Count(reading) | Explain(reading) => reading.transaction.as_ref(),
+            Commit(it) | Release(it) | Next(it) | Split(it, _) | Cancel(it) | NextEvent(it) => Some(it),
+            Sql { session: it, .. } | Outline { transaction: it, .. } | File { files: it, .. } => Some(it),
+            Append { upload, .. } | Rejects { upload, .. } => Some(upload),
+            Import(loading) | Follow(loading) => Some(&loading.upload),
+            _ => None,
         }
     }
 }

@@ -12,9 +12,11 @@ impl Transport {
         Err(err!(InvalidInput, "an es2:// URL needs the feature `client` of the crate es2"))
     }
 
-    pub async fn send_several(&self, _: Vec<u8>, _: impl FnMut(Vec<u8>)) -> fn(bool) -> es2_types::Error { match *self {} }
+    pub async fn send_several(&self, _: Vec<u8>, _: impl FnMut(Vec<u8>)) -> fn(bool) -> es2_types::Error {
+        match *self {}
+    }
 
-pub async fn send(self, _: Vec<u8>, _: bool) -> Result<Vec<u8>> {
+    pub async fn send(self, _: Vec<u8>, _: bool) -> Result<Vec<u8>> {
         match self {}
     }
 }

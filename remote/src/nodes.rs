@@ -1,4 +1,5 @@
-//! Which node of a cluster a call goes to: one with a key to the key's owner, and any other to the client's home node.
+//! Which node of a cluster a call goes to: one with a handle to its holder, one with a key to the key's owner, and any
+//! other to the client's home node.
 //!
 //! Any node takes any call, so what is known here may be out of date.
 
@@ -61,7 +62,9 @@ fn table_of(call: &Call) -> Option<Which> {
 /// Whether it takes little time, so that nothing is lost if it cannot be cancelled.
 fn is_by_key(call: &Call) -> bool {
     match call {
-        Call::Get { rows, .. } | Call::Write { write: Write::Update(rows, _) | Write::Delete(rows), .. } => matches!(rows, Target::Key(_)),
+        Call::Get { rows, .. } | Call::Write { write: Write::Update(rows, _) | Write::Delete(rows), .. } => {
+            matches!(rows, Target::Key(_))
+        }
         other => matches!(other, Call::Write { .. } | Call::Apply(_)),
     }
 }
@@ -114,7 +117,12 @@ impl Nodes {
         }
         let (host, port) = address.rsplit_once(':').unwrap_or_default();
         let own = Address { host: host.into(), port: port.parse().unwrap_or(0), ..self.address.clone() };
-        Ok(known.transports.entry(address.into()).insert_entry(Convoy::new(Transport::new(own, PATIENCE)?)).get().clone())
+        Ok(known
+            .transports
+            .entry(address.into())
+            .insert_entry(Convoy::new(Transport::new(own, PATIENCE)?))
+            .get()
+            .clone())
     }
 
     /// The node for a call, and the way to it.
@@ -137,7 +145,10 @@ impl Nodes {
         let count = known.routes.primaries.len();
         let at = def.filter(|_| count > 0).and_then(|def| Some(virtual_node_of_key(&def, &key_of(call, &def)?, count)));
         let owner = at.and_then(|at| known.routes.addresses.get(known.routes.primaries[at]?));
-        let address = owner.filter(|address| known.is_usable(address)).unwrap_or(&known.home).clone();
+        let holder = call.handle().and_then(|handle| Some(handle.0.split_once('@')?.1));
+        let address = holder
+            .unwrap_or_else(|| owner.filter(|address| known.is_usable(address)).unwrap_or(&known.home))
+            .to_owned();
         self.transport(known, &address).map(|transport| (address, transport))
     }
 
@@ -149,8 +160,7 @@ impl Nodes {
         known.tables.extend(table.map(|table| (table, (def, Instant::now()))));
         if routes.revision >= known.routes.revision && !routes.addresses.is_empty() {
             (known.routes, known.learned) = (routes, Instant::now());
-            // What it holds there goes on until that node stops.
-            if !known.routes.addresses.contains(&known.home) && !known.routes.draining.contains(&known.home) {
+            if !known.routes.addresses.contains(&known.home) {
                 known.leave_home();
             }
         }
@@ -163,7 +173,7 @@ impl Nodes {
         call: Call,
         check: impl Fn(&[u8]) -> Result<()>,
     ) -> Result<T> {
-        let (may_commit, may_move) = (call.may_commit(), call.needs_no_handle());
+        let (may_commit, may_move) = (call.may_commit(), call.handle().is_none());
         let (time, mut attempts) = {
             let known = self.known.lock();
             (known.routes.time.plus(known.learned.elapsed()), known.routes.addresses.len().min(4))
@@ -175,10 +185,10 @@ impl Nodes {
             let ((address, transport), bytes) = (self.choose(call)?, encode(&wrapped));
             check(&bytes)?;
             let answer = match is_by_key(call) && bytes.len() <= SMALL_BYTES {
- true => transport.send(bytes, may_commit).await,
- false => transport.transport.clone().send(bytes, may_commit).await,
- };
- let error: Error = match answer.map(|bytes| decode::<Result<T>>(&bytes)) {
+                true => transport.send(bytes, may_commit).await,
+                false => transport.transport.clone().send(bytes, may_commit).await,
+            };
+            let error: Error = match answer.map(|bytes| decode::<Result<T>>(&bytes)) {
                 // Another server has that address, or the node is stopping.
                 Ok(Ok(Err(error)))
                     if matches!(cause_of(&error), Cause::Elsewhere | Cause::Shutdown) && !may_commit_in(call) =>
@@ -191,7 +201,7 @@ impl Nodes {
             };
             let mut known = self.known.lock();
             known.failed.insert(address.clone(), Instant::now());
-            (known.home == address && (may_move || cause_of(&error) != Cause::Shutdown)).then(|| known.leave_home());
+            (known.home == address).then(|| known.leave_home());
             if attempts == 0 || !may_move || error.kind() == ErrorKind::OutcomeUnknown {
                 return Err(id.into_iter().fold(error, with_commit_id));
             }

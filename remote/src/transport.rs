@@ -80,11 +80,12 @@ impl Transport {
         }
         let mut grpc = tonic::client::Grpc::new(self.channel.clone()).max_decoding_message_size(usize::MAX);
         grpc.ready().await.map_err(|error| self.explain(&Status::from_error(error.into()), false))?;
-        Ok((grpc, request)) }
+        Ok((grpc, request))
+    }
 
- pub async fn send(self, call: Vec<u8>, may_commit: bool) -> Result<Vec<u8>> {
- let (mut grpc, request) = self.begin(call).await?;
- let answer = grpc.unary(request, PathAndQuery::from_static(METHOD), tonic_prost::ProstCodec::default()).await;
+    pub async fn send(self, call: Vec<u8>, may_commit: bool) -> Result<Vec<u8>> {
+        let (mut grpc, request) = self.begin(call).await?;
+        let answer = grpc.unary(request, PathAndQuery::from_static(METHOD), tonic_prost::ProstCodec::default()).await;
         answer.map(tonic::Response::into_inner).map_err(|status| self.explain(&status, may_commit))
     }
 

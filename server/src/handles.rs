@@ -131,8 +131,9 @@ impl Caller {
     }
 
     fn insert(&self, entry: Entry) -> Result<Handle> {
+        let place = self.node.database.cluster.as_ref().map(|node| format!("@{}", node.address())).unwrap_or_default();
         let (handle, mut table) =
-            (Handle(hex::encode(es2_sql::passwords::secret::<16>()?)), self.node.handles.0.lock());
+            (Handle(hex::encode(es2_sql::passwords::secret::<16>()?) + &place), self.node.handles.0.lock());
         match table.counts.get_mut(&self.connection).ok_or_else(stopping)? {
             MOST_HANDLES.. => {
                 return Err(err!(

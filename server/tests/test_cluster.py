@@ -16,13 +16,21 @@ from serving import ES2, certify, run, wait_until
 DEV = Path(__file__).parents[2] / "dev"
 
 
+@pytest.fixture(scope="module")
+def dev(tmp_path_factory):
+    """Runs `./dev` for an etcd that no other test needs, since this one is killed."""
+    environment = {**os.environ, "ES2_SERVICES": str(tmp_path_factory.mktemp("services"))}
+    yield lambda verb: run(DEV, verb, "etcd", env=environment).strip()
+    run(DEV, "stop", "etcd", env=environment)
+
+
 @pytest.fixture
-def cluster_of(tmp_path):
+def cluster_of(tmp_path, dev):
     clusters = []
 
     def make(on_hdfs=False, relayed=False):
         store = f"{os.environ['ES2_TEST_HDFS']}/es2/{uuid.uuid4().hex}" if on_hdfs else f"file://{tmp_path}/store"
-        clusters.append(Cluster(tmp_path, os.environ["ES2_TEST_ETCD"], store, relayed))
+        clusters.append(Cluster(tmp_path, dev("start"), store, relayed))
         return clusters[-1]
 
     yield make
@@ -35,7 +43,7 @@ def await_replaced(cluster, node):
     wait_until(lambda: cluster.status(node=other)[number]["primaries"] == 0, pause=0.3)
 
 
-def test_the_bank_is_whole_after_every_kind_of_fault(cluster_of):
+def test_the_bank_is_whole_after_every_kind_of_fault(cluster_of, dev):
     cluster = cluster_of(on_hdfs=True, relayed=True)
     nodes, bank = cluster.grow_to(3), Bank(cluster)
     run(ES2, "init", nodes[0].url(), "--checkpoint-interval", "2s")
@@ -51,11 +59,11 @@ def test_the_bank_is_whole_after_every_kind_of_fault(cluster_of):
             bank.await_work()
         cluster.await_settled()
 
-    run(DEV, "kill", "etcd")
+    dev("kill")
     with pytest.raises(psycopg.OperationalError, match="cannot reach etcd"):
         while True:
             nodes[0].sql("SELECT balance FROM account WHERE id = 1")
-    run(DEV, "start", "etcd")
+    dev("start")
     bank.await_work()
 
     for node in nodes:
@@ -97,7 +105,7 @@ def test_nodes_come_and_go_under_load(cluster_of):
     assert f"127.0.0.1:{fourth.ports['grpc']}" in page and "ledger" in page
 
 
-def test_a_scan_outlives_a_node_and_a_client_finds_another(cluster_of):
+def test_a_scan_outlives_a_node(cluster_of):
     cluster = cluster_of()
     nodes, count = cluster.grow_to(3), 60_000
     nodes[0].sql("CREATE TABLE t (id BIGINT PRIMARY KEY, note TEXT)")
@@ -133,6 +141,9 @@ def test_an_embedded_database_becomes_a_cluster_and_comes_back(cluster_of, tmp_p
     assert "cluster" in run(ES2, "sql", nodes[0].db, "DELETE FROM t", fails=True)
 
     nodes[1].sql("CHECKPOINT")
+    # No reader of the store sees half of these, though only their own partitions are checkpointed.
+    nodes[1].sql("CREATE TABLE u AS SELECT * FROM t")
+    nodes[1].sql("DROP TABLE t CASCADE")
     names = "SELECT string_agg(name, '' ORDER BY id) AS names FROM t"
     assert "abcde" in run(ES2, "sql", cluster.store, names)
     run(ES2, "restore", cluster.store, tmp_path / "back.db")

@@ -52,15 +52,16 @@ impl Store {
         };
         // Rows must stay where they are, so that those which come or go meanwhile can be told from the rest.
         let alone = preparation.is_some().then(|| self.inner.compacting.write());
-        for _ in 0..OPEN_ROUNDS {
-            if let Some(preparation) = &mut preparation {
-                self.checkpoint_of(&[def.id])?;
-                let members = self.inner.state().unaltered(def)?.members.to_vec();
-                preparation.catch_up(self, &members)?;
-            }
-        }
+        let round = |preparation: &mut Preparation<'_>| {
+            self.checkpoint_of(&[def.id])?;
+            let members = self.inner.state().unaltered(def)?.members.to_vec();
+            preparation.catch_up(self, &members)
+        };
+        (0..OPEN_ROUNDS).try_for_each(|_| preparation.iter_mut().try_for_each(round))?;
         let held = [vec![def.id], self.kin_of(&next)].concat();
         gate.holding(&held, || {
+            // Other nodes go on compacting, and none can checkpoint while the commit catches up with that.
+            preparation.iter_mut().filter(|_| self.is_node()).try_for_each(round)?;
             self.commit_alter(def, alter, preparation.map(|preparation| (preparation, next)), gate)
         })?;
         drop(alone);
@@ -82,7 +83,13 @@ impl Store {
         gate.holding(&ids, || {
             let ids = self.inner.state().doomed_with(&ids)?;
             let commit = BulkCommit::begin(&self.inner, Caches::FlushedExcept(&ids))?;
-            defs.iter().try_for_each(|def| commit.state().unaltered(def).map(drop))?;
+            // A view that seemed abandoned to a node that lagged may have been finished.
+            let is_built = |def: &TableDef| def.view.as_ref().is_none_or(|view| view.is_built);
+            for def in defs {
+                (is_built(&commit.state().unaltered(def)?.def) == is_built(def))
+                    .then_some(())
+                    .ok_or_else(|| def.was_altered())?;
+            }
             commit.finish(gate, |state, _| {
                 state.tables.retain(|id, _| !ids.contains(id));
                 Ok(())

@@ -1,7 +1,8 @@
 //! Commits that bypass the log. Their one timestamped record is a manifest.
 //!
 //! That manifest is also a checkpoint of every commit before it. Otherwise a reader of the store alone could see a
-//! table emptied, and not the earlier commit that copied its rows elsewhere.
+//! table emptied, and not the earlier commit that copied its rows elsewhere. In a cluster, such a reader does not see
+//! it until all nodes have checkpointed.
 
 use std::sync::Arc;
 
@@ -43,19 +44,22 @@ pub(crate) enum Caches<'a> {
 pub(crate) struct BulkCommit<'a> {
     publisher: Publisher<'a>,
     caches: Caches<'a>,
+    /// In a cluster, the tables that it has had checkpointed.
+    held: Vec<TableId>,
 }
 
 impl<'a> BulkCommit<'a> {
     /// Does what it can while other commits go on.
     pub fn begin(inner: &'a Inner, caches: Caches<'a>) -> Result<Self> {
         if let Some(peers) = inner.context.peers()? {
-            let flushed = (caches != Caches::Kept).then(|| peers.clone().checkpoint(Some(&peers.held())));
+            let held = peers.held();
+            let flushed = (caches != Caches::Kept).then(|| peers.clone().checkpoint(Some(&held)));
             let caches = match (flushed.transpose(), caches) {
                 (Ok(_), _) => Caches::Flushed,
                 (Err(_), Caches::FlushedExcept(_)) => caches,
                 (Err(error), _) => return Err(error),
             };
-            return Ok(Self { publisher: inner.publisher()?, caches });
+            return Ok(Self { publisher: inner.publisher()?, caches, held });
         }
         let mut publisher = inner.publisher()?;
         match caches {
@@ -63,7 +67,7 @@ impl<'a> BulkCommit<'a> {
             Caches::Flushed => inner.checkpoint_with(&mut publisher, 0)?,
             Caches::FlushedExcept(_) => inner.checkpoint_with(&mut publisher, 0).or_else(|_| publisher.settle())?,
         }
-        Ok(Self { publisher, caches })
+        Ok(Self { publisher, caches, held: Vec::new() })
     }
 
     pub fn state(&self) -> Arc<State> {
@@ -79,6 +83,15 @@ impl<'a> BulkCommit<'a> {
             let (timestamp, before) = (turn.seal(self.publisher.latest.number + 1)?, inner.state());
             let mut next = State { horizon: before.horizon_at(context), ..(*before).clone() };
             edit(&mut next, timestamp)?;
+            // A table that has joined a family since the hold was asked for may have commits with its former owners.
+            let is_split = |def: &&Arc<TableDef>| {
+                next.tables.get(&def.id).is_some_and(|it| it.def.partitions() != def.partitions())
+            };
+            if let Some(def) =
+                before.tables.values().map(|it| &it.def).filter(is_split).find(|it| !self.held.contains(&it.id))
+            {
+                return Err(def.was_altered());
+            }
             let is_kept = |def: &TableDef| next.tables.get(&def.id).is_some_and(|it| it.def.revision == def.revision);
             let former = before.tables.values().filter(|it| self.caches == Caches::Flushed && !is_kept(&it.def));
             next.retired.extend(former.map(|table| Retired { until: timestamp, table: table.clone() }));

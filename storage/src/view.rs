@@ -72,7 +72,15 @@ impl Snapshot {
     /// In a cluster's store, the nodes have flushed up to different times. Only the earliest has no part of a commit.
     pub(crate) fn whole(self) -> Self {
         let is_past = self.state.marks.is_some() && self.state.checkpointed < self.timestamp;
-        if is_past { Self { timestamp: self.state.checkpointed, is_past, ..self } } else { self }
+        if !is_past {
+            return self;
+        }
+        let (timestamp, mut state) = (self.state.checkpointed, self.state.clone());
+        // A table that was altered or dropped since is as it was before the first such change.
+        for retired in self.state.retired.iter().rev().filter(|it| it.until > timestamp) {
+            Arc::make_mut(&mut state).tables.insert(retired.table.def.id, retired.table.clone());
+        }
+        Self { timestamp, is_past, state, ..self }
     }
 
     /// The oldest time that can be read now.

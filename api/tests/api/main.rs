@@ -3,6 +3,7 @@
 
 mod alter;
 mod anomalies;
+mod cluster;
 mod concurrency;
 mod formats;
 mod import;
@@ -36,14 +37,15 @@ fn etcd() -> Option<String> {
 }
 
 fn open(folder: &std::path::Path) -> (Db, Vec<Server>) {
-    if !is_served() {
-        return (Db::open(folder).unwrap(), Vec::new());
-    }
+    if is_served() { open_on(folder, etcd()) } else { (Db::open(folder).unwrap(), Vec::new()) }
+}
+
+fn open_on(folder: &std::path::Path, etcd: Option<String>) -> (Db, Vec<Server>) {
     let limits = Limits { message_size: 1 << 30, ..Limits::default() };
     let mut config = Config { listen: "127.0.0.1:0".into(), limits, ..Config::default() };
     (config.cluster.etcd, config.cluster.store) =
-        etcd().map(|url| (url, format!("file://{}", folder.display()))).unzip();
-    let folders = etcd().map_or(vec![folder.into()], |_| ["1", "2", "3"].map(|it| folder.with_extension(it)).into());
+        etcd.clone().map(|url| (url, format!("file://{}", folder.display()))).unzip();
+    let folders = etcd.map_or(vec![folder.into()], |_| ["1", "2", "3"].map(|it| folder.with_extension(it)).into());
     let servers: Vec<_> = std::thread::scope(|scope| {
         let starts = folders.iter().map(|folder| scope.spawn(|| Server::start(folder, config.clone()).unwrap()));
         starts.collect::<Vec<_>>().into_iter().map(|start| start.join().unwrap()).collect()

@@ -55,7 +55,10 @@ pub(crate) fn status(error: Error) -> Status {
     status
 }
 
-fn busy(node: &Node) -> Error { node.metrics.refuse(); err!(Unavailable, "the server is busy with its limit of calls; try again") }
+fn busy(node: &Node) -> Error {
+    node.metrics.refuse();
+    err!(Unavailable, "the server is busy with its limit of calls; try again")
+}
 
 /// The caller of a request that was admitted, and its message.
 pub(crate) fn open<T>(request: tonic::Request<T>) -> Result<(Caller, T), Status> {

@@ -47,7 +47,10 @@ impl proto::rust_client_server::RustClient for Service {
     async fn call_several(&self, request: Request<Packet>) -> Answer<Self::CallSeveralStream> {
         let (caller, Packet { body }) = open(request)?;
         if body.len() > QUICK_BYTES {
-            return Err(status(err!(InvalidInput as TooLarge, "calls that go together take {QUICK_BYTES} bytes at most")));
+            return Err(status(err!(
+                InvalidInput as TooLarge,
+                "calls that go together take {QUICK_BYTES} bytes at most"
+            )));
         }
         let calls: Vec<ByteBuf> = decode(&body).map_err(status)?;
         let answers = calls.into_iter().zip(0..=u16::MAX).map(|(call, number)| {

@@ -10,7 +10,6 @@ use super::{open, proto, status};
 use crate::auth::Caller;
 use crate::monitor::Work;
 
-
 pub(super) struct Service;
 
 pub(super) type Answer<T> = Result<Response<T>, Status>;

@@ -71,11 +71,19 @@ impl Caller {
             Call::HasCommitted(id) => self.manage(move |it, _| it.node()?.has_committed(id)).await,
             Call::Table(table) => reply(Ok(Head::of(&self.table(&self.catalog()?, &table, Privilege::Read)?.def))),
             Call::Get { transaction, table, rows, columns } => {
- if let (None, Target::Key(key)) = (&transaction, &rows) && let Some(outcome) = self.try_get(&table, key, &columns).await { return reply(outcome); }
+                if let (None, Target::Key(key)) = (&transaction, &rows)
+                    && let Some(outcome) = self.try_get(&table, key, &columns).await
+                {
+                    return reply(outcome);
+                }
                 self.reply(Work::Get, move |it| it.get(transaction.as_ref(), &table, rows, &columns)).await
             }
             Call::Write { transaction, table, write } => {
- if transaction.is_none() && let Some(outcome) = self.try_write(&table, &write, id).await { return reply(outcome); }
+                if transaction.is_none()
+                    && let Some(outcome) = self.try_write(&table, &write, id).await
+                {
+                    return reply(outcome);
+                }
                 self.reply(Work::Write, move |it| {
                     under_commit_id(&mut id, || it.write(transaction.as_ref(), &table, &write))
                 })
@@ -136,8 +144,8 @@ impl Caller {
             Call::Session { is_read_only } => reply(self.hold(Sql::new(self.clone(), is_read_only), None)),
             Call::Sql { session, text, parameters } => {
                 let sql = self.using::<Sql>(&session)?;
-                if id.is_some() {
-                    sql.session().await.commit_id = id;
+                if let Some(id) = id {
+                    sql.session().await.give_commit_id(id);
                 }
                 let outcome =
                     self.say(&sql, &text, parameters).await.inspect_err(|error| self.node.metrics.fail(error));

@@ -38,7 +38,12 @@ impl Caller {
         Some(outcome.and_then(|found| found.rows.iter().flatten().map(|row| columns.row(row)).collect()))
     }
 
-    pub(super) async fn try_write(&self, table: &Which, write: &Write, id: Option<CommitId>) -> Option<Result<Written>> {
+    pub(super) async fn try_write(
+        &self,
+        table: &Which,
+        write: &Write,
+        id: Option<CommitId>,
+    ) -> Option<Result<Written>> {
         self.node.database.cluster.as_ref()?;
         let table = self.table(&self.catalog().ok()?, table, Privilege::Write).ok()?;
         let may_wait = table.def.generates_keys() && matches!(write, Write::Put(_) | Write::Insert(_));

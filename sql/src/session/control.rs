@@ -79,6 +79,12 @@ impl Session {
                     "transaction_read_only" => {
                         (&*name, if block.is_some_and(|it| it.is_read_only) { "on" } else { "off" }.into())
                     }
+                    "es2.commit_id" if self.is_given_ids => {
+                        return Err(err!(
+                            InvalidInput,
+                            "this client chooses the id of each commit, and an error has it if the outcome is unknown"
+                        ));
+                    }
                     "es2.commit_id" => {
                         let cluster = self.engine.database.node()?;
                         (&*name, self.commit_id.get_or_insert_with(|| cluster.new_commit_id()).to_string())

@@ -38,7 +38,8 @@ pub struct Session {
     user: Option<UserId>,
     is_read_only: bool,
     /// What its next commit is to be known by in a cluster.
-    pub commit_id: Option<CommitId>,
+    commit_id: Option<CommitId>,
+    is_given_ids: bool,
 }
 
 enum Stage {
@@ -60,7 +61,13 @@ impl Session {
             user: None,
             is_read_only: false,
             commit_id: None,
+            is_given_ids: false,
         }
+    }
+
+    /// Takes the id for a commit by its next statement from its client.
+    pub fn give_commit_id(&mut self, id: CommitId) {
+        (self.commit_id, self.is_given_ids) = (Some(id), true);
     }
 
     /// What cancels its statements.

@@ -6,34 +6,36 @@ use es2_types::Result;
 
 use crate::{Store, files};
 
-/// One round ends after this many files, because it has the turn.
-const MOST_FILES: usize = 1024;
-
 impl Store {
     /// Deletes the files that have been obsolete for the grace period and that no snapshot can need, and those that a
-    /// process has left behind. `has_ended` tells that of an id.
+    /// process has left behind. `has_ended` tells that of an id. No later manifest names either, so that needs no turn.
     pub fn sweep(&self, has_ended: impl Fn(u64) -> bool) -> Result<()> {
         let context = &self.inner.context;
         let (store, Some(peers)) = (&*context.env.store, context.peers()?) else { return Ok(()) };
-        let listed: Vec<_> = files::list(store)?.into_values().flatten().collect();
-        let mut publisher = self.inner.publisher()?;
-        let mut next = (*self.inner.state()).clone();
+        self.inner.load_latest()?;
+        let (state, oldest_snapshot) = (self.inner.state(), peers.oldest_snapshot());
         // A snapshot may have taken its segments from a manifest that was a moment old.
-        let cutoff = context.env.clock.now().min(peers.oldest_snapshot()).minus(context.config.grace);
-        let named: HashSet<_> = next.files().map(|file| file.id).collect();
-        let obsolete: HashMap<_, _> = next.obsolete.iter().copied().collect();
-        let (mut stays, mut allowed) = (HashSet::new(), MOST_FILES);
-        for (id, path) in listed.iter().filter(|(id, _)| !named.contains(id)) {
-            if obsolete.get(id).map_or_else(|| has_ended(id.0), |&since| since < cutoff) {
-                let is_gone = allowed > 0 && store.remove(path).is_ok();
-                allowed = allowed.saturating_sub(1);
-                stays.extend((!is_gone).then_some(*id));
+        let cutoff = context.env.clock.now().min(oldest_snapshot).minus(context.config.grace);
+        let named: HashSet<_> = state.files().map(|file| file.id).collect();
+        let obsolete: HashMap<_, _> = state.obsolete.iter().copied().collect();
+        let mut gone: HashSet<_> = state.obsolete.iter().filter(|it| it.1 < cutoff).map(|it| it.0).collect();
+        for (id, path) in files::list(store)?.into_values().flatten().filter(|(id, _)| !named.contains(id)) {
+            context.check_open()?;
+            if obsolete.get(&id).map_or_else(|| has_ended(id.0), |&since| since < cutoff)
+                && store.remove(&path).is_err()
+            {
+                gone.remove(&id);
             }
         }
-        next.obsolete.retain(|(id, since)| *since >= cutoff || stays.contains(id));
-        next.retired.retain(|retired| retired.until >= peers.oldest_snapshot());
-        let state = self.inner.state();
-        let is_same = (next.obsolete.len(), next.retired.len()) == (state.obsolete.len(), state.retired.len());
-        if is_same { Ok(()) } else { publisher.publish(next) }
+        // Readers of the store are at its checkpoint.
+        let needed_from = oldest_snapshot.min(state.checkpointed);
+        if gone.is_empty() && state.retired.iter().all(|retired| retired.until >= needed_from) {
+            return Ok(());
+        }
+        let mut publisher = self.inner.publisher()?;
+        let mut next = (*self.inner.state()).clone();
+        next.obsolete.retain(|(id, _)| !gone.contains(id));
+        next.retired.retain(|retired| retired.until >= needed_from);
+        publisher.publish(next)
     }
 }

@@ -148,7 +148,9 @@ impl Inner {
             return Ok(());
         }
         let outputs = Members::new(&def, outputs);
-        let Some(carried) = carry_over(table, &inputs, &outputs, next.horizon)? else { return Ok(()) };
+        let Some(carried) = carry_over(table, &inputs, &outputs, next.horizon, self.context.is_node())? else {
+            return Ok(());
+        };
         let others = table.members.iter().filter(|member| !input_ids.contains(&member.segment.id()));
         let others =
             others.map(|it| Member { run: kept.get(&it.segment.id()).copied().unwrap_or(it.run), ..it.clone() });
@@ -205,6 +207,7 @@ fn carry_over(
     inputs: &[Member],
     outputs: &Members,
     horizon: Timestamp,
+    is_node: bool,
 ) -> Result<Option<BTreeMap<FileId, Deaths>>> {
     let mut late = HashMap::new();
     for input in inputs {
@@ -213,7 +216,13 @@ fn carry_over(
             late.insert(input.segment.id(), (input, &*now.dead - &*input.dead));
         }
     }
-    let since = late.values().map(|(input, _)| input.last_death).min().unwrap_or(Timestamp::END).max(horizon);
+    // The nodes of a cluster publish their deaths in no order of time.
+    let since = late
+        .values()
+        .map(|(input, _)| if is_node { horizon } else { input.last_death })
+        .min()
+        .unwrap_or(Timestamp::END)
+        .max(horizon);
     let mut recorded = deaths_since(&table.deaths, since, |id| late.contains_key(&id))?;
     let mut carried: BTreeMap<FileId, Vec<(u32, Timestamp)>> = BTreeMap::new();
     let mut probes = HashMap::new();
