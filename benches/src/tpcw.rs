@@ -19,7 +19,7 @@ const CUSTOMERS: i64 = 144_000;
 const CART_SIZE: usize = 10;
 const STOCK: i64 = 1_000_000;
 const BOUND: Duration = Duration::from_millis(100);
-const CROWDS: [usize; 4] = [16, 64, 128, 256];
+const CROWDS: [usize; 5] = [16, 64, 128, 192, 256];
 const TRIAL: Duration = Duration::from_secs(4);
 /// As long as es2's checkpoint interval.
 const ROUND: Duration = Duration::from_secs(30);
@@ -168,14 +168,14 @@ async fn measure(shops: &[Arc<impl Shop>], span: Duration) -> Result<(f64, Durat
     Ok((times.len() as f64 / started.elapsed().as_secs_f64(), times[times.len() * 99 / 100]))
 }
 
-/// The number of browsers that gives the highest rate within the bound.
+/// The number of browsers that gives the highest rate within the bound, with room for the checkpoints that a trial lacks.
 async fn best_crowd(name: &str, shops: &[Arc<impl Shop>]) -> Result<usize> {
     let mut best = (0.0, CROWDS[0]);
     measure(&shops[..CROWDS[1]], TRIAL).await?;
     for crowd in CROWDS {
         let (rate, slow) = measure(&shops[..crowd], TRIAL).await?;
         figure(&format!("{name}, a trial with {crowd} browsers: 99% in {slow:.1?}"), rate, "/s");
-        best = if slow < BOUND && rate > best.0 { (rate, crowd) } else { best };
+        best = if slow < BOUND * 3 / 4 && rate > best.0 { (rate, crowd) } else { best };
     }
     Ok(best.1)
 }
@@ -228,8 +228,8 @@ pub fn run(setup: &Setup) -> Result<()> {
     runtime.block_on(async {
         let db = Db::open(format!("es2://{}", nodes[0].grpc)).await?;
         let (shopping, latest_order) = (db.table("shopping").await?, db.table("latest_order").await?);
-        let (own, mut others) = (vec![Arc::new(Es2 { db, shopping, latest_order }); CROWDS[3]], Vec::new());
-        for _ in 0..CROWDS[3] {
+        let (own, mut others) = (vec![Arc::new(Es2 { db, shopping, latest_order }); CROWDS[4]], Vec::new());
+        for _ in 0..CROWDS[4] {
             others.push(Arc::new(Postgres::connect(peer).await?));
         }
         let own = &own[..best_crowd("es2", &own).await?];

@@ -61,12 +61,12 @@ impl Convoy {
                 }
                 (!waiting.is_empty()).then(|| self.clone().start());
             }
-            let pass_on = |mut answer: Vec<u8>| {
+            let mut pass_on = |mut answer: Vec<u8>| {
                 let number = answer.pop().zip(answer.pop()).map(|(high, low)| u16::from_le_bytes([low, high]));
                 let waiting = number.and_then(|number| answers.get_mut(usize::from(number))?.take());
                 waiting.map(|(_, sender)| sender.send(Ok(answer)));
             };
-            let failure = self.transport.send_several(encode(&calls), pass_on).await;
+            let failure = self.transport.send_several(encode(&calls), &mut pass_on).await;
             answers.into_iter().flatten().for_each(|(may_commit, sender)| _ = sender.send(Err(failure(may_commit))));
         });
     }

@@ -12,7 +12,7 @@ impl Transport {
         Err(err!(InvalidInput, "an es2:// URL needs the feature `client` of the crate es2"))
     }
 
-    pub async fn send_several(&self, _: Vec<u8>, _: impl FnMut(Vec<u8>)) -> fn(bool) -> es2_types::Error {
+    pub async fn send_several(&self, _: Vec<u8>, _: &mut (dyn FnMut(Vec<u8>) + Send)) -> fn(bool) -> es2_types::Error {
         match *self {}
     }
 

@@ -90,7 +90,11 @@ impl Transport {
     }
 
     /// Gives `each` the answers as they come. Returns the error for a call that has had none, by whether it may commit.
-    pub async fn send_several(&self, calls: Vec<u8>, mut each: impl FnMut(Vec<u8>)) -> impl Fn(bool) -> Error {
+    pub async fn send_several<'a>(
+        &'a self,
+        calls: Vec<u8>,
+        each: &mut (dyn FnMut(Vec<u8>) + Send),
+    ) -> impl Fn(bool) -> Error + use<'a> {
         let status = async {
             let (mut grpc, request) = self.begin(calls).await?;
             let (path, codec) = (PathAndQuery::from_static(METHOD_OF_SEVERAL), tonic_prost::ProstCodec::default());
