@@ -19,7 +19,7 @@ use crate::outcomes::CommitId;
 use crate::placement::virtual_node_of_key;
 use crate::reads::Moment;
 
-/// How long a first attempt keeps its places. Each later one gets more.
+/// How long a first attempt keeps its places. Each later one gets more, but less than a reader would wait.
 const FIRST_SPAN: Duration = Duration::from_secs(1);
 /// Timestamps for the records of a view's backlog, at first.
 const SPARE_STAMPS: u64 = 8;
@@ -72,7 +72,7 @@ impl Node {
                 Err(refusal) => return Quick::Done(Err(refusal.into_error())),
             };
             let (now, took) = (self.world.now(), self.world.now() - started);
-            course.span = (course.span + 2 * took).min(6 * PATIENCE);
+            course.span = (course.span + 2 * took).min(PATIENCE / 2);
             // Rivals that restart in step would meet again.
             let mut pause = Duration::from_micros(self.world.random() % (50 << restarts.min(10)));
             pause += if restart == Restart::Late { Duration::ZERO } else { TICK / 5 };

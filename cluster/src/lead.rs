@@ -38,8 +38,8 @@ pub(crate) struct Writer {
 
 #[derive(Clone, Copy)]
 pub(crate) enum Stage {
-    /// Past this time, its coordinator may be gone. Giving its place away only makes it restart.
-    Reserved(Duration),
+    /// Until a time, or until its coordinator is down. Giving its place away only makes it restart.
+    Reserved(Duration, NodeId),
     /// In the record with this number, which commits it.
     Alone(u64),
     /// At this time, the others are asked for its outcome.

@@ -279,7 +279,7 @@ impl Node {
             Request::Stamps { count, seal } => self.give_stamps(*count, *seal, deadline).await.map(Reply::Stamps),
             Request::Keys { table, count, greatest } => self.give_keys(*table, *count, *greatest, deadline).await,
             Request::Report(report) => self.take_report(from, report),
-            Request::Read { stamp, keys, span } => self.read_keys(*stamp, keys, *span, deadline).await,
+            Request::Read { stamp, keys, span } => self.read_keys((from, *stamp), keys, *span, deadline).await,
             Request::Prepare { era, holder, shares } => self.prepare(*era, *holder, shares, deadline).await,
             Request::Inquire { id, time, virtual_nodes } => self.inquire(*id, *time, virtual_nodes, deadline).await,
             Request::Decide { id, fate, virtual_nodes } => self.decide(*id, *fate, virtual_nodes, deadline).await,

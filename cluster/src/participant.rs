@@ -70,11 +70,18 @@ impl State {
 
 impl Node {
     /// Gives a transaction its place among the writers of some keys, and the rows that are before it.
-    pub async fn read_keys(&self, stamp: Stamp, keys: &[Wanted], span: Duration, deadline: Duration) -> Answer {
+    pub async fn read_keys(
+        &self,
+        (from, stamp): (NodeId, Stamp),
+        keys: &[Wanted],
+        span: Duration,
+        deadline: Duration,
+    ) -> Answer {
         let (time, groups) = (stamp.time, || keys.chunk_by(|a, b| a.virtual_node == b.virtual_node));
         // All places come first, or a wait for one key would make it late for the next.
         for keys in groups().filter(|keys| keys.iter().any(|key| key.reserves)) {
-            self.until(deadline, |state, now| self.reserve(state, stamp, keys, now + span, now)).await?;
+            self.until(deadline, |state, now| self.reserve(state, stamp, keys, Stage::Reserved(now + span, from), now))
+                .await?;
         }
         let mut found = Vec::with_capacity(keys.len());
         for keys in groups() {
@@ -86,7 +93,7 @@ impl Node {
                 if let Some(earlier) = lead.blocker(time, is_in_way) {
                     return Err(Halt::Wait(Event::Finished(at, earlier)));
                 }
-                if let Some(Writer { stage: Stage::Reserved(until), .. }) = lead.writers.get_mut(&time) {
+                if let Some(Writer { stage: Stage::Reserved(until, _), .. }) = lead.writers.get_mut(&time) {
                     *until = now + span;
                 }
                 for Wanted { table: (table, _), key, .. } in read() {
@@ -118,7 +125,7 @@ impl Node {
         Ok(Reply::Rows(rows))
     }
 
-    fn reserve(&self, state: &mut State, stamp: Stamp, keys: &[Wanted], until: Duration, now: Duration) -> Step<()> {
+    fn reserve(&self, state: &mut State, stamp: Stamp, keys: &[Wanted], stage: Stage, now: Duration) -> Step<()> {
         let (at, time, reserved) = (keys[0].virtual_node, stamp.time, || keys.iter().filter(|key| key.reserves));
         state.serve_at(self, at, stamp, now)?;
         let lead = lead_in(&mut state.replicas, at)?;
@@ -126,8 +133,8 @@ impl Node {
         if let Some(restart) = late.or(lead.refused.contains(&time).then_some(Restart::Late)) {
             return Err(Halt::Refuse(Refusal::Restart(restart)));
         }
-        let new = || Writer { keys: Default::default(), stage: Stage::Reserved(until) };
-        if let Writer { keys, stage: Stage::Reserved(_) } = lead.writers.entry(time).or_insert_with(new) {
+        let new = || Writer { keys: Default::default(), stage };
+        if let Writer { keys, stage: Stage::Reserved(..) } = lead.writers.entry(time).or_insert_with(new) {
             keys.extend(reserved().map(|it| (it.table.0, it.key.clone())));
         }
         Ok(())
@@ -201,7 +208,8 @@ impl Node {
     /// Ends a transaction's part in a virtual node. Whoever says so knows the outcome.
     pub fn finish(self: &Arc<Self>, state: &mut State, at: usize, time: Timestamp, commits: bool, now: Duration) {
         let Ok(lead) = state.lead(at) else { return };
-        let Some(stage @ (Stage::Reserved(_) | Stage::Prepared(_))) = lead.writers.get(&time).map(|it| it.stage) else {
+        let Some(stage @ (Stage::Reserved(..) | Stage::Prepared(_))) = lead.writers.get(&time).map(|it| it.stage)
+        else {
             return;
         };
         lead.writers.remove(&time);
@@ -230,7 +238,9 @@ impl Node {
     pub fn tend_writers(self: &Arc<Self>, state: &mut State, now: Duration) {
         for (&at, replica) in &mut state.replicas {
             let Some(lead) = &mut replica.lead else { continue };
-            lead.writers.retain(|_, writer| !matches!(writer.stage, Stage::Reserved(until) if until < now));
+            lead.writers.retain(
+                |_, writer| !matches!(writer.stage, Stage::Reserved(until, by) if until < now || !state.plan.is_up(by)),
+            );
             // Its own vote counts too, and that is given once all its replicas have the commit.
             for (time, writer) in &mut lead.writers {
                 if let (Stage::Prepared(due), Some(share)) = (&mut writer.stage, replica.prepared.get(time))

@@ -27,8 +27,11 @@ use workload::{Client, Record, audit, read_lists};
 use crate::node::Guard;
 use crate::world::World;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const CLIENTS: usize = 5;
-const STORM: Duration = Duration::from_secs(12);
+const STORM: Duration = Duration::from_secs(9);
 
 /// What one run came to.
 #[derive(Debug, Default, PartialEq)]
@@ -156,7 +159,8 @@ fn simulate(seed: u64, missing: Option<Guard>) -> Result<Run, String> {
 #[test]
 fn histories_under_faults_are_serializable_and_the_bank_is_whole() {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
-    let seeds = number("ES2_SEED").map_or(0..number("ES2_SEEDS").unwrap_or(200), |seed| seed..seed + 1);
+    let (first, count) = (number("ES2_SEED"), number("ES2_SEEDS"));
+    let seeds = first.unwrap_or(0)..first.unwrap_or(0) + count.unwrap_or(if first.is_some() { 1 } else { 200 });
     let (next, total, failures) = (AtomicU64::new(seeds.start), Mutex::new(Run::default()), Mutex::new(Vec::new()));
     let work = || {
         for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|seed| seeds.contains(seed)) {
