@@ -20,7 +20,9 @@ class Etcd:
         if not self.processes.pid("etcd"):
             clients = [f"--listen-client-urls={url}", f"--advertise-client-urls={url}"]
             peers = [f"--listen-peer-urls={peer}", f"--initial-advertise-peer-urls={peer}"]
-            self.processes.spawn("etcd", ["etcd", "--data-dir=data", *clients, *peers, f"--initial-cluster=default={peer}"])
+            self.processes.spawn(
+                "etcd", ["etcd", "--data-dir=data", *clients, *peers, f"--initial-cluster=default={peer}"]
+            )
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         self.processes.wait_until(lambda: b"true" in opener.open(f"{url}/health", timeout=5).read(), ["etcd"])
         print(url)

@@ -50,5 +50,7 @@ class Postgres:
         if self.account:
             shutil.chown(self.folder, "nobody")
         self.password_file.write_text(secrets.token_hex(12))
-        self.run(["initdb", "-D", "data", f"--username={USER}", "--pwfile=password", "--auth=scram-sha-256", "--locale=C"])
+        self.run(
+            ["initdb", "-D", "data", f"--username={USER}", "--pwfile=password", "--auth=scram-sha-256", "--locale=C"]
+        )
         self.port_file.write_text(" ".join(map(str, free_ports(2))))

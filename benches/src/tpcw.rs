@@ -228,7 +228,8 @@ pub fn run(setup: &Setup) -> Result<()> {
     runtime.block_on(async {
         let db = Db::open(format!("es2://{}", nodes[0].grpc)).await?;
         let (shopping, latest_order) = (db.table("shopping").await?, db.table("latest_order").await?);
-        let (own, mut others) = (vec![Arc::new(Es2 { db, shopping, latest_order }); CROWDS[4]], Vec::new());
+        let shop = Arc::new(Es2 { db, shopping, latest_order });
+        let (own, mut others) = (vec![shop; CROWDS[4]], Vec::new());
         for _ in 0..CROWDS[4] {
             others.push(Arc::new(Postgres::connect(peer).await?));
         }

@@ -111,7 +111,12 @@ impl Node {
                 _ => self.pause(RETRY).await?,
             }
             let node = self.clone();
-            self.world.aside(move || Ok(node.store.bound_runs())).await?;
+            self.world
+                .aside(move || {
+                    node.store.bound_runs();
+                    Ok(())
+                })
+                .await?;
         }
     }
 

@@ -126,7 +126,7 @@ impl Node {
             };
             let views = course.upkeep.filter(|_| !is_plain).and_then(|upkeep| upkeep.views(&snapshot));
             let ran = commit.run_after(&snapshot, views.as_deref().map(|views| (views, &stamp as _)));
-            Ok(ran.map_err(|error| moment.refusal().unwrap_or(error.into()))?)
+            ran.map_err(|error| moment.refusal().unwrap_or(error.into()))
         });
         course.spare_stamps *= if spent.into_inner() >= count { 16 } else { 1 };
         let (outcome, writes) = outcome.inspect_err(|_| self.announce(time, false, moment.end()))?;

@@ -244,7 +244,8 @@ impl Cluster {
         };
         node.world.block_on(async {
             node.world.within(crate::node::PATIENCE, flush).await;
-            Ok(node.leave().await)
+            node.leave().await;
+            Ok(())
         })
     }
 }

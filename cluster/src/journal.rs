@@ -64,11 +64,13 @@ pub(crate) fn recover(disk: Arc<dyn LocalDisk>, identity: u64) -> Result<Recover
     Ok(Recovered { journal, joined, replicas, size_bytes })
 }
 
+type Told = (NodeId, Position);
+
 pub(crate) struct Journaling {
     /// It is taken by the thread that writes.
     journal: Option<Journal>,
     /// Each entry, with whom to tell when it and those before it are durable.
-    queue: VecDeque<(Option<Entry>, Option<(NodeId, Position)>)>,
+    queue: VecDeque<(Option<Entry>, Option<Told>)>,
     size_bytes: usize,
     rewrite_at_bytes: usize,
     /// While it is being rewritten, the virtual nodes that have no image in the last file.
@@ -80,7 +82,7 @@ impl Journaling {
         Self { journal: Some(journal), queue: VecDeque::new(), size_bytes, rewrite_at_bytes: 0, unwritten: None }
     }
 
-    pub fn push(&mut self, entry: Option<Entry>, told: Option<(NodeId, Position)>) {
+    pub fn push(&mut self, entry: Option<Entry>, told: Option<Told>) {
         self.queue.push_back((entry, told));
     }
 }

@@ -85,7 +85,7 @@ impl Start {
             // After a loss of power, etcd is starting too.
             let listing = match world.block_on(self.registry.list()) {
                 Err(error) if error.kind() == ErrorKind::Unavailable && world.now() < deadline => {
-                    world.block_on(async { Ok(world.sleep(2 * TICK).await) })?;
+                    world.block_for(2 * TICK)?;
                     continue;
                 }
                 listing => listing?,
@@ -137,7 +137,7 @@ impl Start {
                     ));
                 }
                 Some((_, member)) if member.lease.is_some() => {
-                    world.block_on(async { Ok(world.sleep(2 * TICK).await) })?;
+                    world.block_for(2 * TICK)?;
                     continue;
                 }
 
@@ -162,7 +162,7 @@ impl Start {
             if world.block_on(self.registry.replace(plan.clone()))? {
                 return Ok((id, plan, listing));
             }
-            world.block_on(async { Ok(world.sleep(Duration::from_micros(world.random() % 20_000)).await) })?;
+            world.block_for(Duration::from_micros(world.random() % 20_000))?;
         }
     }
 

@@ -22,6 +22,8 @@ const OUTCOME_SPAN: Duration = Duration::from_secs(5 * 60);
 
 pub(crate) type Version = (Timestamp, Key, Option<Row>);
 
+type OfKey = SmallVec<[(Timestamp, Option<Tuple>); 1]>;
+
 /// All that a replica has.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Image {
@@ -38,7 +40,7 @@ pub(crate) struct Versions {
     /// Those before which no more can come. Each is older than all its key's `recent` ones.
     settled: Arc<WriteCache>,
     /// Ascending for each key.
-    recent: HashMap<Key, SmallVec<[(Timestamp, Option<Tuple>); 1]>>,
+    recent: HashMap<Key, OfKey>,
     pub count: u64,
     pub size_bytes: usize,
     pub newest: Timestamp,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use es2_types::{Result, err};
-use futures::future::{Either, select};
+use futures::future::{Either, FutureExt, select};
 use tokio::sync::oneshot;
 
 use crate::messages::Message;
@@ -82,6 +82,10 @@ impl dyn World {
         let mut outcome = None;
         self.wait(pin!(async { outcome = Some(task.await) }));
         outcome.unwrap_or_else(|| Err(stopped()))
+    }
+
+    pub(crate) fn block_for(&self, span: Duration) -> Result<()> {
+        self.block_on(self.sleep(span).map(Ok))
     }
 
     /// Runs work on a thread that may block.

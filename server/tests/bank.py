@@ -31,7 +31,7 @@ class Bank:
                         step(db)
             except psycopg.OperationalError:
                 pass
-            except Exception as error:
+            except (psycopg.Error, AssertionError) as error:
                 self.faults.append(repr(error))
 
     def transfer(self, db):

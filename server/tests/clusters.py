@@ -73,7 +73,9 @@ class Cluster:
                 self.relays.append(Relay(self, probe.getsockname()[1]))
             settings += f"\npeer = '127.0.0.1:{self.relays[-1].target}'"
             settings += f"\nadvertise = '127.0.0.1:{self.relays[-1].port}'"
-        node = Server(folder, f"{config}\n[cluster]\netcd = '{self.etcd}'\nstore = '{self.store}'\n{settings}", None, False)
+        node = Server(
+            folder, f"{config}\n[cluster]\netcd = '{self.etcd}'\nstore = '{self.store}'\n{settings}", None, False
+        )
         if self.relayed:
             self.relays[-1].node = node
         node.launch()

@@ -65,7 +65,10 @@ impl TableView {
                 continue;
             }
             let unseen = if member.newest.max(member.last_death) > time {
-                self.read_source(source, table.def.key[..1].into(), None, |positions, _| Ok(seen.extend(positions)))?;
+                self.read_source(source, table.def.key[..1].into(), None, |positions, _| {
+                    seen.extend(positions);
+                    Ok(())
+                })?;
                 member.positions_except(&seen)
             } else {
                 RoaringBitmap::clone(&member.dead)

@@ -46,7 +46,10 @@ pub fn check(history: &[Transaction], last: &Lists) -> Result<(), String> {
     }
     let mut earlier: BTreeMap<u64, BTreeSet<u64>> = made.keys().map(|&number| (number, BTreeSet::new())).collect();
     let mut order = |first: u64, then: u64| match earlier.get_mut(&then).filter(|_| made.contains_key(&first)) {
-        Some(earlier) => Ok(earlier.extend(Some(first).filter(|_| first != then))),
+        Some(earlier) => {
+            earlier.extend(Some(first).filter(|_| first != then));
+            Ok(())
+        }
         None => Err(format!("a list has {first} or {then}, which no transaction has appended")),
     };
     for (key, list) in last {

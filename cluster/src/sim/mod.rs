@@ -51,7 +51,9 @@ fn keep_acting(site: Arc<Site>, record: Arc<Mutex<Record>>, until: Duration) {
     let has_gone_on = Arc::new(AtomicU64::new(0));
     let own = record.clone();
     let go_on = move || {
-        (has_gone_on.fetch_add(1, Relaxed) == 0).then(|| keep_acting(site.clone(), own.clone(), until)).unwrap_or(())
+        if has_gone_on.fetch_add(1, Relaxed) == 0 {
+            keep_acting(site.clone(), own.clone(), until);
+        }
     };
     let Some(node) = nodes.get(scheduler.below(nodes.len().max(1) as u64) as usize).cloned() else {
         return scheduler.after(OUTSIDE, Duration::from_millis(100), go_on);

@@ -110,7 +110,8 @@ fn saturation(site: &Site, cost: Duration) -> (f64, [f64; 3]) {
         }));
     }
     site.scheduler.run_for(span / 4);
-    (site.net.counts.lock().clear(), commits.store(0, Relaxed));
+    site.net.counts.lock().clear();
+    commits.store(0, Relaxed);
     site.scheduler.run_for(span);
     let authority = site.etcd.lock().plan.as_ref().unwrap().authority.unwrap().0;
     let counts = site.net.counts.lock();

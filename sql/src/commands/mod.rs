@@ -73,7 +73,7 @@ impl Command {
             Self::Grant(grant) => return users::grant(run, grant),
             Self::ShowCommit(id) => {
                 let has_committed = run.database().node()?.has_committed(id.parse()?)?;
-                return Ok(Answer::of_values([(COMMITTED, Type::Boolean)], [vec![has_committed.into()]].into_iter()));
+                return Ok(Answer::of_values([(COMMITTED, Type::Boolean)], [vec![has_committed.into()]]));
             }
             Self::ShowUsers => return Ok(users::show(run)),
             Self::ShowGrants => return Ok(users::show_grants(run)),
