@@ -53,18 +53,12 @@ impl State {
         Halt::Refuse(refusal)
     }
 
-    /// Whether an attempt has been prepared, and so is not to be judged again.
-    fn has_prepared(&self, virtual_node: usize, id: CommitId, time: Timestamp) -> Step<bool> {
-        let replica = self.replicas.get(&virtual_node).ok_or(Halt::Refuse(Refusal::Moved))?;
-        if replica.prepared.contains_key(&time) || replica.outcomes.get(&id) == Some(&Fate::Committed(time)) {
-            return Ok(true);
-        }
-        let is_forgotten = id.time() < replica.forgotten && time < replica.flushed;
-        if is_forgotten {
-            Err(err!(Unavailable, "the commit has taken too long to be known").into())
-        } else {
-            Ok(false)
-        }
+    /// Whether an attempt has been prepared, and so is not to be judged again; `None` if that may be forgotten.
+    fn has_prepared(&self, virtual_node: usize, id: CommitId, time: Timestamp) -> Option<bool> {
+        let replica = self.replicas.get(&virtual_node)?;
+        let is_there =
+            replica.prepared.contains_key(&time) || replica.outcomes.get(&id) == Some(&Fate::Committed(time));
+        (is_there || id.time() >= replica.forgotten || time >= replica.flushed).then_some(is_there)
     }
 }
 
@@ -153,7 +147,8 @@ impl Node {
             let step = |state: &mut State, now| {
                 wait_unless(state.plan.era >= era, Event::Change)?;
                 state.serve(self, *at, now)?;
-                if !state.has_prepared(*at, share.id, share.time)? {
+                let forgotten = || err!(Unavailable, "the commit has taken too long to be known");
+                if !state.has_prepared(*at, share.id, share.time).ok_or_else(forgotten)? {
                     if let Some(refusal) = self.objection(state, *at, (era, holder), share, &mut uncovered)? {
                         return Err(state.refuse(*at, share.time, refusal));
                     }
@@ -224,7 +219,8 @@ impl Node {
         for &at in virtual_nodes {
             let step = |state: &mut State, now| {
                 state.serve(self, at, now)?;
-                match state.has_prepared(at, id, time)? {
+                // Nothing is forgotten while another participant waits for it. After that, the answer changes nothing.
+                match state.has_prepared(at, id, time).unwrap_or(false) {
                     true => Ok(state.last_proposal(at)),
                     false => Err(state.refuse(at, time, Refusal::Restart(Restart::Late))),
                 }
