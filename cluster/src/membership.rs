@@ -42,8 +42,8 @@ pub struct Settings {
 impl Settings {
     /// With the usual number of virtual nodes.
     pub fn new(peer_address: String, client_address: String, backups: Option<usize>) -> Result<Self> {
-        if backups > Some(MOST_BACKUPS) {
-            return Err(err!(InvalidInput, "a partition has 0 to {MOST_BACKUPS} backups"));
+        if let Some(backups) = backups.filter(|&it| it > MOST_BACKUPS) {
+            return Err(err!(InvalidInput, "backups must be from 0 to {MOST_BACKUPS}, and is {backups}"));
         }
         Ok(Self {
             peer_address,
@@ -168,6 +168,7 @@ impl Start {
 
     /// Recovers the folder's replicas and starts a node. It blocks, but not until the node is up.
     pub fn run(self) -> Result<Arc<Node>> {
+        Store::check_node_folder(&self.env, &es2_index::Builder)?;
         let mut recovered = recover(self.disk.clone(), self.world.random())?;
         let (id, plan, listing) = self.enrol(&recovered)?;
         let Self { world, registry, settings, env, config, .. } = self;
@@ -231,12 +232,16 @@ impl Start {
 
 impl Node {
     async fn keep_lease(self: Arc<Self>) -> Result<()> {
+        let mut was_failing = false;
         loop {
             let (asked, session) = (self.world.now(), self.state.lock().session);
             let lease = match session {
                 Some((lease, _)) => self.registry.renew(lease).await.map(|lasts| lasts.then_some(lease)),
                 None => self.registry.grant(LEASE_SPAN).await.map(Some),
             };
+            if let (false, Err(cause)) = (std::mem::replace(&mut was_failing, lease.is_err()), &lease) {
+                warn!(%cause, "the lease cannot be renewed");
+            }
             if let Ok(lease) = lease {
                 let state = &mut *self.state.lock();
                 state.session = lease.filter(|_| state.end.is_none()).map(|lease| (lease, asked + TRUSTED_SPAN));

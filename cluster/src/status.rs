@@ -65,7 +65,7 @@ pub struct NodeStatus {
     pub write_cache_bytes: Option<u64>,
     /// The records that it has made and that a backup has not confirmed.
     pub lag: Option<u64>,
-    /// Why its checkpoints or compactions are failing, if they are.
+    /// What is failing, if anything: its lease, its checkpoints or its compactions.
     pub failure: Option<String>,
 }
 
@@ -141,7 +141,10 @@ impl Node {
         Load {
             write_cache_bytes: state.replicas.values().map(|replica| replica.size_bytes() as u64).sum(),
             led: led.collect(),
-            failure: state.failure.clone().or(self.store.background_failure()).map(|error| error.to_string()),
+            failure: match state.has_lease(self, self.world.now()) {
+                true => state.failure.clone().or(self.store.background_failure()).map(|error| error.to_string()),
+                false => Some("it cannot reach etcd, and so serves nothing".into()),
+            },
         }
     }
 

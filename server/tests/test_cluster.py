@@ -63,6 +63,7 @@ def test_the_bank_is_whole_after_every_kind_of_fault(cluster_of, dev):
     with pytest.raises(psycopg.OperationalError, match="cannot reach etcd"):
         while True:
             nodes[0].sql("SELECT balance FROM account WHERE id = 1")
+    assert "cannot reach etcd" in nodes[0].http("/")
     dev("start")
     bank.await_work()
 
@@ -130,6 +131,10 @@ def test_an_embedded_database_becomes_a_cluster_and_comes_back(cluster_of, tmp_p
     run(ES2, "sql", embedded, tables)
     run(ES2, "restore", embedded, tmp_path / "node1" / "db", "--store", cluster.store)
     flags = ["--etcd", cluster.etcd, "--store", cluster.store, "--listen", "127.0.0.1:0"]
+    assert "restore it into a new folder" in run(ES2, "serve", embedded, *flags, fails=True)
+    run(ES2, "serve", tmp_path / "node1" / "db", *flags, "--backups", "7", fails=True)
+    for folder in [embedded, tmp_path / "node1" / "db"]:
+        run(ES2, "check", folder)
     assert "start the first node in that one" in run(ES2, "serve", tmp_path / "other", *flags, fails=True)
     nodes = cluster.grow_to(3)
     run(ES2, "alter", nodes[0].url(), "t", "partition", "--partition-by", "hash(id)", "--partitions", "8")
@@ -138,7 +143,10 @@ def test_an_embedded_database_becomes_a_cluster_and_comes_back(cluster_of, tmp_p
         with pytest.raises(psycopg.errors.UniqueViolation):
             node.sql("INSERT INTO t (name, v) VALUES ('c', 3)")
     assert nodes[2].sql("SELECT * FROM totals ORDER BY v") == [(1, 2), (2, 3)]
-    assert "cluster" in run(ES2, "sql", nodes[0].db, "DELETE FROM t", fails=True)
+    for node in nodes[:2]:
+        assert "cluster" in run(ES2, "sql", node.db, "DELETE FROM t", fails=True)
+        assert "cluster" in run(ES2, "scan", node.db, "t", fails=True)
+    assert "restore it into a new folder" in run(ES2, "serve", embedded, *flags, fails=True)
 
     nodes[1].sql("CHECKPOINT")
     # No reader of the store sees half of these, though only their own partitions are checkpointed.

@@ -66,8 +66,10 @@ impl Location {
 
     /// The database at this location. A folder's store is at `store_url`, or else where the folder says.
     pub fn database(&self, store_url: Option<&str>, cache_bytes: Option<u64>) -> Result<Environment> {
+        // One with a link may have failed to become a node. Its store tells.
         if let Self::Folder(folder) = self
             && folder.join(log::NODE_FOLDER).join(log::FOLDER).exists()
+            && !folder.join(link::FOLDER).exists()
         {
             let advice = "connect to the cluster with es2://, or serve it with --etcd and --store";
             return Err(err!(InvalidInput, "{} is the folder of a cluster's node; {advice}", folder.display()));

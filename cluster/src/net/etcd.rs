@@ -44,6 +44,7 @@ impl Members {
         let (url, client) = &self.all[number % self.all.len()];
         let cause = match tokio::time::timeout(TIMEOUT, work(client.clone())).await {
             Ok(Ok(outcome)) => return Ok(outcome),
+            Ok(Err(Error::GRpcStatus(status))) if status.message().is_empty() => "another service has that port".into(),
             Ok(Err(Error::GRpcStatus(status))) => {
                 std::error::Error::source(&status).map_or(status.message().into(), tls::cause)
             }

@@ -58,7 +58,12 @@ impl Security {
         let verifier = verifier.map_err(|it| unusable(&self.authority, it))?;
         // The others would refuse it, and it would only seem to be cut off.
         let now = rustls::pki_types::UnixTime::now();
-        verifier.verify_client_cert(&chain[0], &chain[1..], now).map_err(|it| unusable(&self.certificate, it))?;
+        verifier.verify_client_cert(&chain[0], &chain[1..], now).map_err(|it| match it.to_string() {
+            cause if cause.contains("CaUsedAsEndEntity") => {
+                unusable(&self.certificate, "it is an authority's, not a node's")
+            }
+            cause => unusable(&self.certificate, cause),
+        })?;
         let server = ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
         let server = server
             .and_then(|it| it.with_client_cert_verifier(verifier).with_single_cert(chain.clone(), key.clone_key()));

@@ -45,12 +45,17 @@ fn of_another(context: &Context) -> es2_types::Error {
 }
 
 impl Store {
+    /// Fails if the folder has a database that is not in the store, which a node there would hide.
+    pub fn check_node_folder(env: &Environment, indexer: &'static dyn Indexer) -> Result<()> {
+        claim::check_link(&Context::new(env.clone(), Config::for_memory(None)?, indexer, true))
+    }
+
     /// Fails if a store that no cluster has been recorded for cannot become one's.
     pub fn check_adoptable(env: &Environment, indexer: &'static dyn Indexer) -> Result<()> {
         let context = Context::new(env.clone(), Config::for_memory(None)?, indexer, true);
         match manifest::read_latest(&*env.store)? {
             Some((_, manifest)) if manifest.marks.is_some() => Err(of_another(&context)),
-            _ => claim::check_link(&context),
+            _ => Ok(()),
         }
     }
 
