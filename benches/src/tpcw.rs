@@ -204,6 +204,15 @@ fn audit(url: &str) -> Result<()> {
     peers::psql(url, "VACUUM").and_then(|_| peers::psql(url, "CHECKPOINT")).map(drop)
 }
 
+/// The seconds until a commit succeeds that every node has had a part in.
+fn await_commit(url: &str) -> Result<f64> {
+    let started = Instant::now();
+    while let Err(error) = peers::psql(url, "UPDATE item_stock SET stock = stock + 1 WHERE id <= 200") {
+        ensure!(started.elapsed() < ROUND, error);
+    }
+    Ok(started.elapsed().as_secs_f64())
+}
+
 fn report(name: &str, crowd: usize, mut rounds: Vec<(f64, Duration)>) -> (f64, Duration) {
     let slowest = rounds.iter().map(|round| round.1).max().unwrap_or_default();
     rounds.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -220,7 +229,7 @@ pub fn run(setup: &Setup) -> Result<()> {
     let (store, folders) =
         (format!("{hdfs}/es2/{:x}", fastrand::u64(..)), [setup.scratch()?, setup.scratch()?, setup.scratch()?]);
     let start = |folder| Server::start(setup, folder, &["--etcd", etcd, "--store", &store, "--backups", "1"]);
-    let nodes = folders.iter().map(start).collect::<Result<Vec<_>>>()?;
+    let mut nodes = folders.iter().map(start).collect::<Result<Vec<_>>>()?;
     [&nodes[0].url(), peer].into_iter().try_for_each(|url| populate(url).and_then(|()| audit(url)))?;
 
     // One thread drives either, and leaves the rest to the servers.
@@ -249,5 +258,14 @@ pub fn run(setup: &Setup) -> Result<()> {
         ratio("es2's 99th percentile to 100 ms", es2.1.div_duration_f64(BOUND), Target::AtMost(1.0));
         audit(peer)
     })?;
+    let mut slowest: f64 = 0.0;
+    for (number, folder) in folders.iter().enumerate() {
+        let url = nodes[(number + 1) % 3].url();
+        drop(nodes.remove(number));
+        slowest = slowest.max(await_commit(&url)?);
+        nodes.insert(number, start(folder)?);
+    }
+    figure("from a kill to a commit in all partitions, at most", slowest, "s");
+    ratio("  to 5 seconds", slowest / 5.0, Target::AtMost(1.0));
     peers::psql(peer, "DROP TABLE shopping, item_stock, latest_order").map(drop)
 }
