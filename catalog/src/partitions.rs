@@ -126,10 +126,14 @@ impl Partitioner {
         }
     }
 
-    /// A number for a partition that no split of another changes. Those of hash partitions follow one another.
+    /// A number for a partition that no split of another changes. Those of hash partitions follow one another, and so
+    /// do those of ranges whose bounds do.
     pub fn name_of(&self, partition: usize) -> u64 {
         match (&self.rule, partition.checked_sub(1)) {
-            (Rule::Range(bounds), Some(before)) => XxHash64::oneshot(0, &bounds[before]),
+            (Rule::Range(bounds), Some(before)) => {
+                let (&last, rest) = bounds[before].split_last().unwrap_or((&0, &[]));
+                XxHash64::oneshot(0, rest).wrapping_add(last.into())
+            }
             _ => partition as u64,
         }
     }
@@ -227,5 +231,12 @@ mod tests {
             def.partitioner.as_ref().unwrap().partition_of_key(&key, &mut Place::new())
         };
         assert_eq!([partition(b"", 7), partition(b"\0a\0\0", 7), partition(b"", -1)], [47, 47, 58]);
+    }
+
+    #[test]
+    fn so_are_the_names_of_ranges() {
+        let schema = Schema::new().column("n", Type::Integer).key(["n"]);
+        let def = define(&schema.partition_by(Partitioning::range(["n"], [2, 3, 4]))).unwrap();
+        assert_eq!([0, 1, 2, 3].map(|it| def.partitioner.as_ref().unwrap().name_of(it) % 256), [0, 54, 55, 56]);
     }
 }
