@@ -21,8 +21,8 @@ const STOCK: i64 = 1_000_000;
 const BOUND: Duration = Duration::from_millis(100);
 const CROWDS: [usize; 5] = [16, 64, 128, 192, 256];
 const TRIAL: Duration = Duration::from_secs(4);
-/// As long as es2's checkpoint interval.
-const ROUND: Duration = Duration::from_secs(30);
+/// Longer than es2's checkpoint interval, so that each has one.
+const ROUND: Duration = Duration::from_secs(40);
 
 static LAST_CART: AtomicI64 = AtomicI64::new(0);
 
@@ -169,10 +169,12 @@ async fn measure(shops: &[Arc<impl Shop>], span: Duration) -> Result<(f64, Durat
 }
 
 /// The number of browsers that gives the highest rate within the bound, with room for the checkpoints that a trial lacks.
-async fn best_crowd(name: &str, shops: &[Arc<impl Shop>]) -> Result<usize> {
+async fn best_crowd(name: &str, url: &str, shops: &[Arc<impl Shop>]) -> Result<usize> {
     let mut best = (0.0, CROWDS[0]);
     measure(&shops[..CROWDS[1]], TRIAL).await?;
     for crowd in CROWDS {
+        // Or a checkpoint would fall into one trial, and count against that crowd alone.
+        audit(url)?;
         let (rate, slow) = measure(&shops[..crowd], TRIAL).await?;
         figure(&format!("{name}, a trial with {crowd} browsers: 99% in {slow:.1?}"), rate, "/s");
         best = if slow < BOUND * 3 / 4 && rate > best.0 { (rate, crowd) } else { best };
@@ -242,9 +244,9 @@ pub fn run(setup: &Setup) -> Result<()> {
         for _ in 0..CROWDS[4] {
             others.push(Arc::new(Postgres::connect(peer).await?));
         }
-        let own = &own[..best_crowd("es2", &own).await?];
+        let own = &own[..best_crowd("es2", &nodes[1].url(), &own).await?];
         audit(&nodes[1].url())?;
-        let crowd = best_crowd("PostgreSQL", &others).await?;
+        let crowd = best_crowd("PostgreSQL", peer, &others).await?;
         others.truncate(crowd);
         let (mut es2, mut postgres) = (Vec::new(), Vec::new());
         for _ in 0..3 {

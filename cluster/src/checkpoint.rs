@@ -93,10 +93,10 @@ impl Node {
 
     /// Checkpoints when the write caches are half full, and else at the interval if the store lacks anything.
     pub async fn checkpoint_when_due(self: Arc<Self>) -> Result<()> {
-        let mut last = self.world.now();
         loop {
             let due = |state: &mut State, now| {
-                let is_time = now >= last + Duration::from_millis(state.base.settings().checkpoint_interval_ms);
+                let is_time =
+                    now >= state.checkpointed + Duration::from_millis(state.base.settings().checkpoint_interval_ms);
                 wait_unless(is_time || state.led_bytes >= self.cache_limit_bytes(&state.plan) / 2, Event::Duty)?;
                 let led = || state.replicas.iter().filter(|(_, replica)| replica.lead.is_some());
                 // Until it has flushed past the commits of others, readers of the store cannot see those.
@@ -107,7 +107,7 @@ impl Node {
             let flushed = async { self.flush(led, self.stamp(1, self.deadline()).await?.time, None).await }.await;
             self.state.lock().failure = flushed.clone().err().map(Refusal::into_error);
             match flushed {
-                Ok(0) => last = self.world.now(),
+                Ok(0) => self.state.lock().checkpointed = self.world.now(),
                 _ => self.pause(RETRY).await?,
             }
             let node = self.clone();

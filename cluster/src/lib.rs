@@ -55,6 +55,7 @@ pub use jobs::{Assignment, Feed, Worker};
 pub use membership::Settings;
 #[cfg(feature = "network")]
 pub use net::{Network, Security};
+pub use node::own_threads;
 pub use outcomes::{CommitId, under_commit_id};
 pub use placement::virtual_node_of_key;
 pub use status::{ClusterStatus, NodeState, NodeStatus, PartitionStatus, Routes};

@@ -189,6 +189,7 @@ impl Start {
             wanted_manifest: 0,
             replicas: recovered.replicas,
             led_bytes: 0,
+            checkpointed: world.now(),
             has_most_outcomes: false,
             marks: Default::default(),
             journal: Journaling::new(recovered.journal, recovered.size_bytes),

@@ -85,6 +85,8 @@ pub(crate) struct State {
     pub replicas: BTreeMap<usize, Replica>,
     /// The size of the write caches that it is the primary of.
     pub led_bytes: usize,
+    /// When it last flushed all that it leads.
+    pub checkpointed: Duration,
     /// They pile up while some virtual node cannot checkpoint.
     pub has_most_outcomes: bool,
     pub marks: ReadMarks,
@@ -285,6 +287,7 @@ impl Node {
             Request::Decide { id, fate, virtual_nodes } => self.decide(*id, *fate, virtual_nodes, deadline).await,
             Request::Checkpoint { before, tables, virtual_nodes } => {
                 let left = Box::pin(self.flush(virtual_nodes.clone(), *before, tables.as_deref())).await?;
+                (left == 0 && tables.is_none()).then(|| self.state.lock().checkpointed = self.world.now());
                 if left == 0 { Ok(Reply::Done) } else { Err(Refusal::Moved) }
             }
             Request::CatchUp { revision } => {
@@ -320,4 +323,9 @@ impl Node {
             state.waiters.wake_all();
         }
     }
+}
+
+/// How many threads a node has for its messages. One lock guards its state, so more would mostly wait for that.
+pub fn own_threads(config: &es2_storage::Config) -> usize {
+    (config.threads / 4).clamp(1, 4)
 }

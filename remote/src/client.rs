@@ -130,7 +130,7 @@ impl Client {
                 Way::Server(transport) => {
                     let bytes = encode(&call);
                     check(&bytes)?;
-                    decode::<Result<T>>(&transport.send(bytes, may_commit).await?)?
+                    decode::<Result<T>>(&Box::pin(transport.send(bytes, may_commit)).await?)?
                 }
             }
         })

@@ -186,7 +186,8 @@ impl Nodes {
             check(&bytes)?;
             let answer = match is_by_key(call) && bytes.len() <= SMALL_BYTES {
                 true => transport.send(bytes, may_commit).await,
-                false => transport.transport.clone().send(bytes, may_commit).await,
+                // Its future is large, and would be copied with every small call's.
+                false => Box::pin(transport.transport.clone().send(bytes, may_commit)).await,
             };
             let error: Error = match answer.map(|bytes| decode::<Result<T>>(&bytes)) {
                 // Another server has that address, or the node is stopping.

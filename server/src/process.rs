@@ -76,6 +76,11 @@ impl Server {
             .thread_name("es2-serve")
             .thread_stack_size(STACK_BYTES)
             .max_blocking_threads(2 * connections as usize + 16);
+        if node.database.cluster.is_some() {
+            // With more threads than cores, each wakes for fewer messages.
+            let sizes = node.database.store.config();
+            builder.worker_threads(sizes.threads.saturating_sub(es2_cluster::own_threads(sizes)).max(1));
+        }
         let runtime =
             builder.enable_all().build().map_err(|error| err!(Unavailable, "cannot start a thread: {error}"))?;
         let within = runtime.enter();

@@ -115,9 +115,9 @@ impl Network {
         }
         let env = Location::parse(folder)?.node(Some(&self.store), None)?;
         let url = env.sharing.as_ref().map_or(&self.store, |sharing| &sharing.url);
-        // One lock guards a node's state, so more threads would mostly wait for it.
+
         let mut builder = tokio::runtime::Builder::new_multi_thread();
-        builder.thread_name("es2-cluster").worker_threads((config.threads / 4).clamp(1, 4)).thread_stack_size(64 << 20);
+        builder.thread_name("es2-cluster").worker_threads(crate::own_threads(&config)).thread_stack_size(64 << 20);
         let runtime =
             builder.enable_all().build().map_err(|error| err!(Unavailable, "cannot start a thread: {error}"))?;
         let (handle, threads) = (runtime.handle().clone(), Threads(Some(runtime)));

@@ -24,7 +24,11 @@ async fn answer(caller: &Caller, body: Vec<u8>, lapsed: Option<Lapsed>) -> Resul
     };
     match (call, lapsed) {
         (Ok(call @ (Call::Sql { .. } | Call::Next(_) | Call::Cancel(_) | Call::Release(_))), _) | (Ok(call), None) => {
-            caller.answer(call, id).await
+            match caller.try_answer(&call, id).await {
+                Some(answer) => answer,
+                // Its future is large, and would be copied with every quick call's.
+                None => Box::pin(caller.answer(call, id)).await,
+            }
         }
         (_, Some(Lapsed(error))) | (Err(error), _) => Err(error),
     }

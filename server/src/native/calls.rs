@@ -46,6 +46,18 @@ impl Caller {
         self.manage(move |database, rights| rights.check_admin(verb).and_then(|()| work(database))).await
     }
 
+    /// The same as [`Self::answer`], if a node of a cluster can give that without holding up a thread.
+    pub async fn try_answer(&self, call: &Call, id: Option<CommitId>) -> Option<Result<Vec<u8>>> {
+        match call {
+            Call::Get { transaction: None, table, rows: Target::Key(key), columns } => {
+                self.try_get(table, key, columns).await.map(reply)
+            }
+            Call::Write { transaction: None, table, write } => self.try_write(table, write, id).await.map(reply),
+            Call::Apply(batch) => self.try_apply(batch, id).await.map(reply),
+            _ => None,
+        }
+    }
+
     /// The answer, encoded.
     pub async fn answer(&self, call: Call, mut id: Option<CommitId>) -> Result<Vec<u8>> {
         let database = &self.node.database;
@@ -71,28 +83,17 @@ impl Caller {
             Call::HasCommitted(id) => self.manage(move |it, _| it.node()?.has_committed(id)).await,
             Call::Table(table) => reply(Ok(Head::of(&self.table(&self.catalog()?, &table, Privilege::Read)?.def))),
             Call::Get { transaction, table, rows, columns } => {
-                if let (None, Target::Key(key)) = (&transaction, &rows)
-                    && let Some(outcome) = self.try_get(&table, key, &columns).await
-                {
-                    return reply(outcome);
-                }
                 self.reply(Work::Get, move |it| it.get(transaction.as_ref(), &table, rows, &columns)).await
             }
             Call::Write { transaction, table, write } => {
-                if transaction.is_none()
-                    && let Some(outcome) = self.try_write(&table, &write, id).await
-                {
-                    return reply(outcome);
-                }
                 self.reply(Work::Write, move |it| {
                     under_commit_id(&mut id, || it.write(transaction.as_ref(), &table, &write))
                 })
                 .await
             }
-            Call::Apply(batch) => match self.try_apply(&batch, id).await {
-                Some(outcome) => reply(outcome),
-                None => self.reply(Work::Commit, move |it| under_commit_id(&mut id, || it.apply(&batch))).await,
-            },
+            Call::Apply(batch) => {
+                self.reply(Work::Commit, move |it| under_commit_id(&mut id, || it.apply(&batch))).await
+            }
             Call::Begin(isolation) => reply(self.begin(isolation).await),
             Call::Commit(transaction) => {
                 self.reply(Work::Commit, move |it| under_commit_id(&mut id, || it.commit(&transaction))).await
