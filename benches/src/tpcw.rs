@@ -168,18 +168,19 @@ async fn measure(shops: &[Arc<impl Shop>], span: Duration) -> Result<(f64, Durat
     Ok((times.len() as f64 / started.elapsed().as_secs_f64(), times[times.len() * 99 / 100]))
 }
 
-/// The number of browsers that gives the highest rate within the bound, with room for the checkpoints that a trial lacks.
-async fn best_crowd(name: &str, url: &str, shops: &[Arc<impl Shop>]) -> Result<usize> {
-    let mut best = (0.0, CROWDS[0]);
+/// The two numbers of browsers with the highest rates within the bound. A trial is too short to tell those apart.
+async fn best_crowds(name: &str, url: &str, shops: &[Arc<impl Shop>]) -> Result<[usize; 2]> {
+    let mut trials = Vec::new();
     measure(&shops[..CROWDS[1]], TRIAL).await?;
     for crowd in CROWDS {
         // Or a checkpoint would fall into one trial, and count against that crowd alone.
         audit(url)?;
         let (rate, slow) = measure(&shops[..crowd], TRIAL).await?;
         figure(&format!("{name}, a trial with {crowd} browsers: 99% in {slow:.1?}"), rate, "/s");
-        best = if slow < BOUND * 3 / 4 && rate > best.0 { (rate, crowd) } else { best };
+        trials.push((slow >= BOUND, std::cmp::Reverse(rate as u64), crowd));
     }
-    Ok(best.1)
+    trials.sort_unstable();
+    Ok([trials[0].2, trials[1].2])
 }
 
 fn populate(url: &str) -> Result<()> {
@@ -215,11 +216,15 @@ fn await_commit(url: &str) -> Result<f64> {
     Ok(started.elapsed().as_secs_f64())
 }
 
-fn report(name: &str, crowd: usize, mut rounds: Vec<(f64, Duration)>) -> (f64, Duration) {
-    let slowest = rounds.iter().map(|round| round.1).max().unwrap_or_default();
-    rounds.sort_by(|a, b| a.0.total_cmp(&b.0));
-    figure(&format!("{name}, {crowd} browsers: 99% in {slowest:.1?}"), rounds[rounds.len() / 2].0, "/s");
-    (rounds[rounds.len() / 2].0, slowest)
+/// Of the crowd that does better within the bound: its median rate, and its worst 99th percentile.
+fn report(name: &str, crowds: [usize; 2], rounds: [Vec<(f64, Duration)>; 2]) -> (f64, Duration) {
+    let summary = |(crowd, mut rounds): (usize, Vec<(f64, Duration)>)| {
+        let slowest = rounds.iter().map(|round| round.1).max().unwrap_or_default();
+        rounds.sort_by(|a, b| a.0.total_cmp(&b.0));
+        figure(&format!("{name}, {crowd} browsers: 99% in {slowest:.1?}"), rounds[rounds.len() / 2].0, "/s");
+        (rounds[rounds.len() / 2].0, slowest)
+    };
+    crowds.into_iter().zip(rounds).map(summary).max_by_key(|it| (it.1 < BOUND, it.0 as u64)).unwrap_or_default()
 }
 
 pub fn run(setup: &Setup) -> Result<()> {
@@ -244,18 +249,18 @@ pub fn run(setup: &Setup) -> Result<()> {
         for _ in 0..CROWDS[4] {
             others.push(Arc::new(Postgres::connect(peer).await?));
         }
-        let own = &own[..best_crowd("es2", &nodes[1].url(), &own).await?];
+        let own_crowds = best_crowds("es2", &nodes[1].url(), &own).await?;
         audit(&nodes[1].url())?;
-        let crowd = best_crowd("PostgreSQL", peer, &others).await?;
-        others.truncate(crowd);
-        let (mut es2, mut postgres) = (Vec::new(), Vec::new());
-        for _ in 0..3 {
+        let crowds = best_crowds("PostgreSQL", peer, &others).await?;
+        others.truncate(crowds[0].max(crowds[1]));
+        let [mut es2, mut postgres]: [[Vec<_>; 2]; 2] = Default::default();
+        for at in [0, 1, 1, 0, 0, 1] {
             audit(peer)?;
-            es2.push(measure(own, ROUND).await?);
+            es2[at].push(measure(&own[..own_crowds[at]], ROUND).await?);
             audit(&nodes[1].url())?;
-            postgres.push(measure(&others, ROUND).await?);
+            postgres[at].push(measure(&others[..crowds[at]], ROUND).await?);
         }
-        let (es2, postgres) = (report("es2", own.len(), es2), report("PostgreSQL", crowd, postgres));
+        let (es2, postgres) = (report("es2", own_crowds, es2), report("PostgreSQL", crowds, postgres));
         ratio("es2 to PostgreSQL", es2.0 / postgres.0, Target::AtLeast(1.0));
         ratio("es2's 99th percentile to 100 ms", es2.1.div_duration_f64(BOUND), Target::AtMost(1.0));
         audit(peer)
