@@ -47,7 +47,9 @@ def test_pgbench(server, steps):
     for mode in ["simple", "extended", "prepared"]:
         for script in ["select-only", "simple-update", "tpcb-like"]:
             keeps_history = ["--no-vacuum"] if mode != "simple" or script != "select-only" else []
-            out = run("pgbench", "-c4", "-t25", "-M", mode, "-b", script, *keeps_history, server.conninfo())
+            # Two clients may draw the same account, and one then has a conflict.
+            options = ["-c4", "-t25", "--max-tries=10", "-M", mode, "-b", script, *keeps_history]
+            out = run("pgbench", *options, server.conninfo())
             assert "processed: 100/100" in out, out
     accounts, history = ["SELECT sum(abalance) FROM pgbench_accounts", "SELECT sum(delta) FROM pgbench_history"]
     assert server.sql(accounts) == server.sql(history)
