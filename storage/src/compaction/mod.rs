@@ -61,6 +61,8 @@ impl Inner {
         while !outdated().is_disjoint(&at_first) && self.check_running().is_ok() {
             match self.compact_table(id, Goal::Any, false) {
                 Ok(true) => {}
+                // In a simulation, whoever has those runs goes on only while this waits by the clock.
+                Ok(false) if self.context.is_node() => self.context.env.clock.sleep(POLL),
                 Ok(false) => std::thread::sleep(POLL),
                 Err(_) => return,
             }
