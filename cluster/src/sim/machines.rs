@@ -142,7 +142,9 @@ impl Clock for Host {
     }
 
     fn sleep(&self, span: Duration) {
-        self.wait(World::sleep(self, span).as_mut());
+        // A thread of a dead process may be polling for what another of them has yet to give up.
+        let process = if self.net.scheduler.is_dead(self.process) { OUTSIDE } else { self.process };
+        self.net.scheduler.wait(process, World::sleep(self, span).as_mut());
     }
 }
 
