@@ -15,7 +15,7 @@ class Etcd:
         """Prints its URL."""
         if not self.ports_file.exists():
             self.folder.mkdir(parents=True, exist_ok=True)
-            self.ports_file.write_text(" ".join(map(str, free_ports(2))))
+            self.ports_file.write_text(" ".join(map(str, free_ports("etcd", 2))))
         url, peer = (f"http://127.0.0.1:{port}" for port in self.ports_file.read_text().split())
         if not self.processes.pid("etcd"):
             clients = [f"--listen-client-urls={url}", f"--advertise-client-urls={url}"]

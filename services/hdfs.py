@@ -59,7 +59,7 @@ class Hdfs:
         return [int(port) for port in (self.folder / "ports").read_text().split()]
 
     def configure(self) -> None:
-        rpc_port, web_port = free_ports(2)
+        rpc_port, web_port = free_ports("hdfs", 2)
         # The jars lack the web pages, and the servers start only if their folders exist.
         for pages in ["hdfs", "datanode", "static"]:
             (self.conf / "webapps" / pages).mkdir(parents=True, exist_ok=True)

@@ -58,7 +58,7 @@ class MariaDb:
             f"CREATE DATABASE IF NOT EXISTS {DATABASE};\n"
             f"GRANT ALL ON *.* TO {USER}@'127.0.0.1' IDENTIFIED BY '{password}' WITH GRANT OPTION;\n"
         )
-        self.port_file.write_text(str(free_ports(1)[0]))
+        self.port_file.write_text(str(free_ports("mariadb", 1)[0]))
         self.password_file.write_text(password)
 
     @property

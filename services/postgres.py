@@ -53,4 +53,4 @@ class Postgres:
         self.run(
             ["initdb", "-D", "data", f"--username={USER}", "--pwfile=password", "--auth=scram-sha-256", "--locale=C"]
         )
-        self.port_file.write_text(" ".join(map(str, free_ports(2))))
+        self.port_file.write_text(" ".join(map(str, free_ports("postgres", 2))))

@@ -1,7 +1,9 @@
 """Server processes that outlive the command that started them. Each has a name, a pid file and a log in one folder."""
 
 import contextlib
+import itertools
 import os
+import random
 import signal
 import socket
 import subprocess
@@ -10,12 +12,25 @@ from collections.abc import Callable
 from pathlib import Path
 
 START_SECONDS = 180
+# A server binds its port seconds after it is chosen, and again after a restart. So that nothing takes it meanwhile,
+# these are below the ports that the kernel hands out, and services that start together share none.
+FIRST_PORTS = {"etcd": 21000, "hdfs": 22000, "mariadb": 23000, "postgres": 24000, "s3": 25000}
+PORTS_EACH = 1000
 
 
-def free_ports(count: int) -> list[int]:
-    with contextlib.ExitStack() as stack:
-        sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [each.getsockname()[1] for each in sockets]
+def free_ports(service: str, count: int) -> list[int]:
+    first = FIRST_PORTS[service]
+    candidates = random.sample(range(first, first + PORTS_EACH), PORTS_EACH)
+    ports = list(itertools.islice(filter(is_free, candidates), count))
+    if len(ports) < count:
+        raise SystemExit(f"too few of the {PORTS_EACH} ports from {first} are free")
+    return ports
+
+
+def is_free(port: int) -> bool:
+    with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+        return True
+    return False
 
 
 class Processes:

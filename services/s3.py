@@ -18,7 +18,7 @@ class S3:
         self.folder.mkdir(parents=True, exist_ok=True)
         port_file = self.folder / "port"
         if not self.processes.pid("moto"):
-            port_file.write_text(str(free_ports(1)[0]))
+            port_file.write_text(str(free_ports("s3", 1)[0]))
             address = ["--host", "127.0.0.1", "--port", port_file.read_text()]
             self.processes.spawn("moto", [sys.executable, "-m", "moto.server", *address])
         endpoint = f"http://127.0.0.1:{port_file.read_text()}"

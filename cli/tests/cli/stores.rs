@@ -5,9 +5,9 @@ use std::net::TcpListener;
 
 use crate::Shell;
 
-/// A loopback address at which nothing listens.
+/// A loopback address at which nothing listens. It is below the ports that the kernel hands to other tests.
 fn dead_address() -> String {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
+    (26000..27000).map(|port| format!("127.0.0.1:{port}")).find(|it| TcpListener::bind(it).is_ok()).unwrap()
 }
 
 fn fresh_hdfs_url() -> String {
