@@ -3,8 +3,8 @@ use std::time::Duration;
 
 use es2_catalog::{Alter, Privilege, Rights, TableDef};
 use es2_cluster::Cluster;
-use es2_storage::{Config, Environment, Mode, Removal, Snapshot, Store, TableChange};
-use es2_txn::{Action, Interactive, Isolation, Ltm, OneShot, Outcome, Planner};
+use es2_storage::{Config, Environment, Mode, Publication, Removal, Snapshot, Store, TableChange, Workload};
+use es2_txn::{Action, AsOf, Interactive, Isolation, Ltm, OneShot, Outcome, Planner, Step};
 use es2_types::expr::{Predicate, parse_whole};
 use es2_types::{Error, ErrorKind, Result, Schema, err, excerpt};
 use es2_views::{Keeper, Request, Views};
@@ -132,7 +132,10 @@ impl Database {
 
     /// Deletes all a table's rows, and returns how many there were.
     pub fn truncate_table(&self, rights: &Rights, name: &str) -> Result<u64> {
-        self.on_table((rights, Privilege::Write), name, |def| self.remove(def, Removal::All))
+        self.on_table((rights, Privilege::Write), name, |def| {
+            self.store.recorder().into_iter().for_each(|recorder| Step::DeleteWhere(None).record(recorder, def));
+            self.remove(def, Removal::All)
+        })
     }
 
     /// Gives a view every commit that was acknowledged so far.
@@ -164,24 +167,50 @@ impl Database {
         if problems.is_empty() { self.views.check() } else { Ok(problems) }
     }
 
+    /// Publishes the tables with these names, or else all, as Delta Lake tables.
+    pub fn publish(&self, names: &[String]) -> Result<Publication> {
+        self.store.publish(names, &|epoch| self.ltm.await_close(AsOf::Epoch(epoch)).map(drop))
+    }
+
+    /// What has been recorded, in a cluster by all its nodes.
+    pub fn workload(&self) -> Result<Workload> {
+        let record = self.cluster.as_ref().map_or_else(|| self.store.workload(), |cluster| cluster.workload(false))?;
+        Ok(record.resolve(&self.store.snapshot()?))
+    }
+
+    /// Begins that record anew.
+    pub fn forget_workload(&self) -> Result<()> {
+        self.cluster.as_ref().map_or_else(|| self.store.forget_workload(), |cluster| cluster.workload(true).map(drop))
+    }
+
     fn remove(&self, def: &Arc<TableDef>, removal: Removal) -> Result<u64> {
         let change = TableChange::new(def.clone(), false, Vec::new(), removal);
         Ok(self.store.apply(vec![change], &*self.ltm).map_err(|refusal| refusal.into_corruption(def))?.iter().sum())
     }
 
     /// Runs a one-shot, and waits for it.
-    pub fn commit(&self, commit: OneShot) -> Result<Outcome> {
+    pub fn commit(&self, mut commit: OneShot) -> Result<Outcome> {
+        commit.record(self.store.recorder());
         self.ltm.commit(commit)
     }
 
     /// Deletes the rows that meet a condition, however many, as one transaction. It fails with a conflict only if
     /// the table has been altered since `def`.
     pub fn delete_where(&self, def: &Arc<TableDef>, predicate: Predicate) -> Result<u64> {
+        self.store
+            .recorder()
+            .into_iter()
+            .for_each(|recorder| Step::DeleteWhere(Some(&predicate)).record(recorder, def));
+        self.delete_described(def, predicate)
+    }
+
+    /// The same, for a caller that enters its statement in the workload record itself.
+    pub fn delete_described(&self, def: &Arc<TableDef>, predicate: Predicate) -> Result<u64> {
         self.store.check_writable().and_then(|()| def.check_writable())?;
         // In a write cache, a key takes some thirty times its own size.
         let most_bytes = self.store.config().write_cache_bytes / 256;
         for _ in 0..OPTIMISTIC_ATTEMPTS {
-            let mut transaction = self.begin(self.store.snapshot()?, Isolation::Serializable);
+            let mut transaction = self.begin(self.store.snapshot()?, Isolation::Serializable).described();
             transaction.snapshot().check_version(def)?;
             let Some(keys) = transaction.keys_where(def, predicate.clone(), most_bytes)? else { break };
             let deleted = transaction.write(def, keys, &Action::Delete)?;

@@ -24,6 +24,9 @@ pub struct Description {
     pub epoch_length: Duration,
     /// How far back reads may go.
     pub retention: Duration,
+    /// How long a published version can be read after the next has replaced it.
+    #[serde(default)]
+    pub publication_retention: Duration,
     /// The URL of its store, unless that is its folder or it was opened by that URL.
     pub store: Option<String>,
     /// How long a commit stays in the log alone.
@@ -73,6 +76,9 @@ pub struct TableInfo {
     pub scans: u64,
     /// Its query and its age, if it is a view.
     pub view: Option<ViewInfo>,
+    /// The location of each column group's Delta table, if it is published.
+    #[serde(default)]
+    pub published: Vec<String>,
 }
 
 /// An index's statistics.
@@ -139,6 +145,7 @@ impl Database {
             oldest_epoch: settings.epochs.containing(snapshot.horizon()),
             epoch_length: settings.epochs.length(),
             retention: Duration::from_millis(settings.retention_ms),
+            publication_retention: settings.publication_retention(),
             store: self.store.store_url().map(Into::into),
             checkpoint_interval: Duration::from_millis(settings.checkpoint_interval_ms),
             checkpointed: snapshot.checkpointed().map(|time| time.to_system()),
@@ -200,5 +207,6 @@ fn describe_table(snapshot: &Snapshot, table: &TableState, view: Option<ViewInfo
         gets: table.reads.gets.load(Ordering::Relaxed),
         scans: table.reads.scans.load(Ordering::Relaxed),
         view,
+        published: snapshot.published(def.id),
     })
 }

@@ -8,7 +8,7 @@ use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use es2_catalog::{Privilege, Rights, TableId};
 use es2_storage::{Cursor, Lease, Rows, ScanSpec, Sieve, Snapshot, TableView};
-use es2_txn::{AsOf, Interactive};
+use es2_txn::{AsOf, Columns, Interactive, Step};
 use es2_types::{Error, Expr, Result, Row, Value, err};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -88,7 +88,7 @@ impl Database {
             (Some(open), None) => bind(open.snapshot())?.open_in(self, open),
             (None, _) => {
                 let snapshot = as_of.map_or_else(|| self.store.snapshot(), |moment| self.ltm.snapshot_as_of(moment))?;
-                bind(&snapshot)?.open(self, &snapshot)
+                bind(&snapshot)?.recorded(&snapshot).open(self, &snapshot)
             }
         }
     }
@@ -125,6 +125,15 @@ impl BoundScan {
     pub fn look_up(&self, database: &Database, snapshot: &Snapshot, may_read: bool) -> Result<Option<Vec<Row>>> {
         let found = database.optimizer.look_up(&snapshot.view(self.projection.def.id)?, &self.spec, may_read);
         found.map(|rows| rows.iter().map(|row| self.projection.row(row)).collect()).transpose()
+    }
+
+    /// Enters it in the workload record, as a request of its own.
+    #[inline]
+    #[must_use]
+    pub fn recorded(self, snapshot: &Snapshot) -> Self {
+        let step = Step::Scan(Columns::Listed(Some(&self.spec.columns)), self.spec.predicate.as_ref());
+        snapshot.recorder().into_iter().for_each(|recorder| step.record(recorder, &self.projection.def));
+        self
     }
 
     /// What it returns.

@@ -25,6 +25,13 @@ impl Db {
         self.ask_cluster(Call::Drain(node)).await
     }
 
+    /// Gives each of some [virtual nodes](crate::PartitionStatus::virtual_node) the node that is to be its primary while
+    /// that is up, or with `None` leaves it to the hash again. All take effect or none. It returns at once, and they
+    /// are [`moving`](ClusterStatus::moving) until they are there.
+    pub async fn pin_virtual_nodes(&self, pins: impl IntoIterator<Item = (u32, Option<u32>)>) -> Result<()> {
+        self.ask_cluster(Call::Pin(pins.into_iter().collect())).await
+    }
+
     /// Whether a cluster has made the commit with an [`Error::commit_id`](crate::Error::commit_id). If it has not, it never
     /// will. It knows for about five minutes, and then fails with [`ErrorKind::NotFound`](crate::ErrorKind::NotFound).
     pub async fn has_committed(&self, commit_id: &str) -> Result<bool> {

@@ -341,6 +341,7 @@ impl Db {
         if self.runner == Runner::Inline {
             return database.commit(commit);
         }
+        commit.record(database.store.recorder());
         let snapshot = self.snapshot().await?;
         let is_warm = commit.is_warm(&snapshot);
         if commit.is_read_only() {

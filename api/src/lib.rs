@@ -37,6 +37,7 @@ mod db;
 mod export;
 mod import;
 mod options;
+mod publish;
 mod remote;
 mod runner;
 mod scan;
@@ -47,6 +48,7 @@ mod table;
 mod tests;
 mod transaction;
 mod view;
+mod workload;
 
 pub use arrow;
 pub use db::Db;
@@ -60,7 +62,7 @@ pub use es2_import::export::ExportReport;
 pub use es2_import::{CsvOptions, DateOrder, FileFormat, FollowEvent, ImportMode, ImportReport, ImportedTable};
 #[cfg(feature = "sql")]
 pub use es2_sql::Canceller;
-pub use es2_storage::BackupReport;
+pub use es2_storage::{BackupReport, DeltaTable, Publication, RecordedRequest, SampledTransaction, Workload};
 pub use es2_txn::{AsOf, Isolation};
 pub use es2_types::{
     Column, Decimal, Error, ErrorKind, Expr, ForeignKey, Index, IndexKind, Key, Partitioning, Result, Row, Schema,
@@ -77,5 +79,5 @@ pub use table::Table;
 pub use transaction::Transaction;
 pub use view::View;
 
-/// The column list that stands for all columns: the empty one.
+/// The list that stands for all columns, or all tables: the empty one.
 pub const ALL: [&str; 0] = [];

@@ -14,6 +14,7 @@ pub struct Options {
     store: Option<String>,
     disk_cache_bytes: Option<u64>,
     takes_over: bool,
+    records_workload: Option<bool>,
 }
 
 impl Options {
@@ -44,6 +45,13 @@ impl Options {
     #[must_use]
     pub fn retention(self, retention: Duration) -> Self {
         Self { adjustment: Adjustment { retention: Some(retention), ..self.adjustment }, ..self }
+    }
+
+    /// How long a [published](crate::Db::publish) version can be read after the next has replaced it; at first an hour.
+    /// It is stored.
+    #[must_use]
+    pub fn publication_retention(self, retention: Duration) -> Self {
+        Self { adjustment: Adjustment { publication_retention: Some(retention), ..self.adjustment }, ..self }
     }
 
     /// How long an epoch lasts, from a millisecond to a minute; at first a second. It is stored too.
@@ -86,6 +94,13 @@ impl Options {
         Self { disk_cache_bytes: Some(size_bytes), ..self }
     }
 
+    /// Whether this process adds to the [workload record](crate::Db::workload) in the folder; by default, unless it
+    /// only reads. A server has a setting of its own.
+    #[must_use]
+    pub fn record_workload(self, records: bool) -> Self {
+        Self { records_workload: Some(records), ..self }
+    }
+
     pub(crate) fn environment(&self, location: &Location) -> Result<Environment> {
         if matches!(location, Location::Url(_)) && self.store.is_some() {
             return Err(err!(InvalidInput, "a database with a store needs a folder, for its log"));
@@ -97,6 +112,7 @@ impl Options {
         let mut config = Config::for_memory(self.memory_bytes)?;
         self.adjustment.check()?;
         config.snapshot_age_limit = self.snapshot_age_limit.unwrap_or(config.snapshot_age_limit);
+        config.records_workload = self.records_workload.unwrap_or(!self.read_only);
         let mode = match (self.read_only, self.must_exist) {
             (true, _) => Mode::Read,
             _ if self.takes_over => Mode::TakeOver,

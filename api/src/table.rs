@@ -152,7 +152,7 @@ impl Db {
         let key = match rows {
             Target::Key(key) => encode::key(columns.table(), key)?,
             Target::Where(condition) => {
-                let scan = BoundScan::of(columns, Some(&condition))?;
+                let scan = BoundScan::of(columns, Some(&condition))?.recorded(&snapshot);
                 if let Some(rows) = scan.look_up(self.database()?, &snapshot, self.runner == Runner::Inline)? {
                     return Ok(F::from_rows(rows));
                 }
@@ -163,6 +163,7 @@ impl Db {
         };
         let id = columns.table().id;
         snapshot.table(id)?.reads.note_get();
+        es2_txn::record_get(snapshot.recorder(), columns.table(), &key, columns.chosen());
         let row = match snapshot.lookup(id, &key, columns.chosen(), self.runner == Runner::Inline)? {
             Lookup::NotCached => {
                 let chosen = columns.chosen().map(<[usize]>::to_vec);

@@ -1,5 +1,6 @@
 //! es2 beside its peers, in one run and with equal durability. `./dev bench` installs the peers and runs this.
 
+mod advisor;
 mod bank;
 mod freshness;
 mod hdfs;
@@ -10,6 +11,7 @@ mod mysql;
 mod optimizer;
 mod overlay;
 mod peers;
+mod publish;
 mod rows;
 mod server;
 mod sql;
@@ -49,6 +51,12 @@ enum Benchmark {
     Views,
     Server,
     Tpcw,
+    Metis,
+    Placement,
+    ColumnGroups,
+    Recording,
+    Publish,
+    Spark,
 }
 
 /// Measures es2 beside its peers.
@@ -59,7 +67,7 @@ struct Setup {
     /// Where data goes. It should be on the disk that is to be measured.
     #[arg(long)]
     folder: PathBuf,
-    /// A Python that has the packages duckdb, psycopg and pyarrow
+    /// A Python that has the packages duckdb, psycopg, pyarrow and pymetis
     #[arg(long, default_value = "python3")]
     python: PathBuf,
     /// A release build of the command
@@ -80,6 +88,9 @@ struct Setup {
     /// The URL of an etcd
     #[arg(long)]
     etcd: Option<String>,
+    /// A folder with the jars of the Delta connector, for a Python that also has pyspark
+    #[arg(long)]
+    spark: Option<PathBuf>,
     /// An earlier release build of the command, to compare the import of CSV with
     #[arg(long)]
     earlier: Option<PathBuf>,
@@ -122,6 +133,12 @@ fn main() -> Result<()> {
             Benchmark::Views => views::run(&setup),
             Benchmark::Server => server::run(&setup),
             Benchmark::Tpcw => tpcw::run(&setup),
+            Benchmark::Metis => advisor::beside_metis(&setup),
+            Benchmark::Placement => advisor::on_cluster(&setup),
+            Benchmark::ColumnGroups => advisor::column_groups(&setup),
+            Benchmark::Recording => advisor::recording(&setup),
+            Benchmark::Publish => publish::time(&setup),
+            Benchmark::Spark => publish::spark(&setup),
         }?;
     }
     Ok(())

@@ -36,11 +36,11 @@ pub fn lineitem(setup: &Setup, scale: f64) -> Result<PathBuf> {
 }
 
 pub fn orders(setup: &Setup) -> Result<PathBuf> {
-    keep(setup, "orders", OrderCsv::header(), || OrderGenerator::new(1.0, 1, 1).into_iter().map(OrderCsv::new))
+    keep(setup, "orders-1", OrderCsv::header(), || OrderGenerator::new(1.0, 1, 1).into_iter().map(OrderCsv::new))
 }
 
 pub fn part(setup: &Setup) -> Result<PathBuf> {
-    keep(setup, "part", PartCsv::header(), || PartGenerator::new(1.0, 1, 1).into_iter().map(PartCsv::new))
+    keep(setup, "part-1", PartCsv::header(), || PartGenerator::new(1.0, 1, 1).into_iter().map(PartCsv::new))
 }
 
 pub struct Table {
@@ -50,12 +50,12 @@ pub struct Table {
     pub csv: PathBuf,
 }
 
-/// All eight at SF1. Their columns are those of the CSV header, typed by the ends of their names.
-pub fn tables(setup: &Setup) -> Result<Vec<Table>> {
+/// All eight. Their columns are those of the CSV header, typed by the ends of their names.
+pub fn tables(setup: &Setup, scale: f64) -> Result<Vec<Table>> {
     macro_rules! generated {
         ($name:literal, $generator:ident, $csv:ident) => {
-            keep(setup, $name, csv::$csv::header(), || {
-                generators::$generator::new(1.0, 1, 1).into_iter().map(csv::$csv::new)
+            keep(setup, &format!("{}-{scale}", $name), csv::$csv::header(), || {
+                generators::$generator::new(scale, 1, 1).into_iter().map(csv::$csv::new)
             })?
         };
     }
@@ -79,10 +79,10 @@ pub fn tables(setup: &Setup) -> Result<Vec<Table>> {
         ("nation", "n_nationkey", generated!("nation", NationGenerator, NationCsv)),
         ("supplier", "s_suppkey", generated!("supplier", SupplierGenerator, SupplierCsv)),
         ("customer", "c_custkey", generated!("customer", CustomerGenerator, CustomerCsv)),
-        ("part", "p_partkey", part(setup)?),
+        ("part", "p_partkey", generated!("part", PartGenerator, PartCsv)),
         ("partsupp", "ps_partkey, ps_suppkey", generated!("partsupp", PartSuppGenerator, PartSuppCsv)),
-        ("orders", "o_orderkey", orders(setup)?),
-        ("lineitem", crate::lineitem::KEY, lineitem(setup, 1.0)?),
+        ("orders", "o_orderkey", generated!("orders", OrderGenerator, OrderCsv)),
+        ("lineitem", crate::lineitem::KEY, lineitem(setup, scale)?),
     ];
     all.into_iter().map(table).collect()
 }

@@ -31,6 +31,29 @@ pub enum Format {
     Csv,
     Jsonl,
     Arrow,
+    /// Only of `es2 advise`
+    Ddl,
+    /// Only of `es2 advise services`
+    Mermaid,
+}
+
+impl Cli {
+    /// Refuses a format that its command does not have.
+    pub fn checked(self) -> Result<Self, clap::Error> {
+        let formats = match &self.command {
+            Command::Advise(command) => command.formats(),
+            _ => &[Format::Csv, Format::Jsonl, Format::Arrow],
+        };
+        if self.format.is_none_or(|format| format == Format::Table || formats.contains(&format)) {
+            return Ok(self);
+        }
+        let names = [Format::Table].iter().chain(formats).filter_map(ValueEnum::to_possible_value);
+        let names = names.map(|it| it.get_name().to_owned()).collect::<Vec<_>>().join(", ");
+        Err(clap::Error::raw(
+            clap::error::ErrorKind::InvalidValue,
+            format!("the formats of this command are: {names}\n"),
+        ))
+    }
 }
 
 #[derive(Subcommand)]
@@ -110,6 +133,11 @@ pub enum Command {
         #[command(flatten)]
         store: StoreArgs,
     },
+    /// Show tables to Spark, polars and others as Delta Lake tables, without a copy, and print their locations
+    Publish(crate::publish::PublishArgs),
+    /// Learn data services, column groups or placement from a workload
+    #[command(subcommand)]
+    Advise(crate::advise::AdviseCommand),
     /// Serve the database over gRPC, Arrow Flight and the PostgreSQL protocol, until SIGTERM or Ctrl-C
     Serve(ServeArgs),
     /// Look at a cluster, or take a node out of it
@@ -164,6 +192,9 @@ pub struct InitArgs {
     /// How far back reads may go [at first: 15m]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     pub retention: Option<Duration>,
+    /// How long a published version can be read after the next has replaced it [at first: 1h]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    pub publication_retention: Option<Duration>,
     /// How long an epoch lasts [at first: 1s]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     pub epoch: Option<Duration>,

@@ -30,6 +30,8 @@ pub enum ClusterCommand {
         /// The node's number or address, as `status` shows it
         node: String,
     },
+    /// Give up the placement that was learned, and place all partitions by their hash again
+    Unpin(DbArg),
 }
 
 fn listed(nodes: &[u32]) -> Value {
@@ -48,7 +50,8 @@ fn summary(status: &ClusterStatus) -> String {
     let troubles = if troubles.is_empty() { "all in place".into() } else { troubles.join(", ") };
     let published = status.published_epoch.map_or("no epoch yet".into(), |epoch| format!("epoch {epoch}"));
     let (count, backups) = (status.virtual_nodes, counted(status.backups, "backup"));
-    format!("{count} virtual nodes with {backups} each: {troubles}. Readers of the store have {published}.")
+    let pinned = if status.pinned > 0 { format!(", {} of them pinned,", status.pinned) } else { String::new() };
+    format!("{count} virtual nodes{pinned} with {backups} each: {troubles}. Readers of the store have {published}.")
 }
 
 pub fn status(db: &Db, partitions: bool, format: Option<Format>) -> Outcome {
@@ -67,6 +70,7 @@ pub fn status(db: &Db, partitions: bool, format: Option<Format>) -> Outcome {
                 listed(&it.joining),
                 number(it.lag),
                 checkpointed,
+                number(u64::from(it.virtual_node)),
             ]
         };
         let columns = [
@@ -77,6 +81,7 @@ pub fn status(db: &Db, partitions: bool, format: Option<Format>) -> Outcome {
             ("joining", Text),
             ("lag", BigInt),
             ("checkpointed", TimestampTz),
+            ("virtual_node", BigInt),
         ];
         print::values(&columns, &status.partitions.iter().map(row).collect::<Vec<_>>(), format)?;
     } else {
@@ -99,6 +104,13 @@ pub fn status(db: &Db, partitions: bool, format: Option<Format>) -> Outcome {
             .iter()
             .for_each(|failure| tell(format_args!("warning: node {}: {}", node.id, print::printable(failure))));
     }
+    Ok(())
+}
+
+pub fn unpin(db: &Db) -> Outcome {
+    let status = db.cluster_status()?;
+    db.pin_virtual_nodes((0..status.virtual_nodes as u32).map(|at| (at, None)))?;
+    tell(format_args!("unpinned {}", counted(status.pinned, "virtual node")));
     Ok(())
 }
 

@@ -48,11 +48,14 @@ pub fn run(cli: Cli) -> Outcome {
         Command::Init(args) => stores::init(args, options),
         Command::Alter { table, change } => alter(write(&table.db)?, &table.name, change),
         Command::Backup { db, destination } => stores::backup(&read(&db)?, &destination),
+        Command::Publish(args) => crate::publish::run(write(&args.db)?, &args, cli.format),
         Command::Restore { source, folder, store } => stores::restore(&source, &folder, store, options),
         Command::Cluster(ClusterCommand::Status { db, partitions }) => {
             cluster::status(&read(&db)?, partitions, cli.format)
         }
         Command::Cluster(ClusterCommand::Drain { db, node }) => cluster::drain(&write(&db)?, &node),
+        Command::Cluster(ClusterCommand::Unpin(db)) => cluster::unpin(&write(&db)?),
+        Command::Advise(command) => crate::advise::run(command, &options, cli.format),
         Command::Serve(args) => serve::run(args, cli.memory),
         Command::Demo => demo::run(options),
         Command::Completions { shell } => {

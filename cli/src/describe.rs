@@ -34,6 +34,10 @@ pub fn print(description: &Description, format: Option<Format>) -> Outcome {
         "checkpoint: {checkpointed}, and within {} of a commit",
         format_duration(description.checkpoint_interval)
     )?;
+    if tables.iter().any(|table| !table.published.is_empty()) {
+        let retention = format_duration(description.publication_retention);
+        writeln!(out, "published versions: kept for {retention} after they are replaced")?;
+    }
     for snapshot in snapshots {
         let what =
             snapshot.table.as_ref().map_or("a transaction".into(), |table| format!("a scan of {}", printable(table)));
@@ -87,6 +91,7 @@ fn print_table(out: &mut impl Write, table: &TableInfo) -> io::Result<()> {
         let rest = if schema.columns().iter().any(is_rest) { "; and the others" } else { "" };
         writeln!(out, "column groups: {}{rest}", printable(&named.join("; ")))?;
     }
+    table.published.iter().try_for_each(|location| writeln!(out, "published: {}", printable(location)))?;
     let (segments, dead) = (counted(table.segments, "segment"), counted(table.dead_rows, "dead row"));
     let [files, history, cache] = [table.file_bytes, table.history_bytes, table.write_cache_bytes].map(HumanBytes);
     writeln!(out, "size: {files} in {segments} with {dead}, {history} of history, {cache} in the write cache")?;

@@ -82,7 +82,7 @@ pub fn run(db: &Db, args: ExportArgs, format: Option<Format>) -> Outcome {
         (Some(To::Jsonl), _) | (None, Some(Format::Jsonl)) => Some(FileFormat::Json),
         (Some(To::Arrow), _) | (None, Some(Format::Arrow)) => Some(FileFormat::Arrow),
         (Some(To::Parquet), _) => Some(FileFormat::Parquet),
-        (None, Some(Format::Table)) => {
+        (None, Some(Format::Table | Format::Ddl | Format::Mermaid)) => {
             return Err(err!(InvalidInput, "an export cannot be a table on the screen; use es2 scan").into());
         }
         (None, None) => None,

@@ -1,5 +1,6 @@
 //! The `es2` command: arguments and printing.
 
+mod advise;
 mod args;
 mod cluster;
 mod commands;
@@ -11,6 +12,7 @@ mod import;
 mod json_rows;
 mod layout;
 mod print;
+mod publish;
 mod serve;
 mod shell;
 mod sql;
@@ -62,7 +64,7 @@ fn without_passwords(mut message: String) -> String {
 }
 
 fn main() -> ExitCode {
-    let cli = args::Cli::try_parse().unwrap_or_else(|error| {
+    let cli = args::Cli::try_parse().and_then(args::Cli::checked).unwrap_or_else(|error| {
         let (text, safe) = (error.to_string(), without_passwords(error.to_string()));
         if text == safe {
             error.exit();

@@ -50,7 +50,9 @@ impl Printer {
         let style = match format.unwrap_or(if io::stdout().is_terminal() { Format::Table } else { Format::Csv }) {
             Format::Csv => write_csv_header(&mut out, names, b',', false).map(|()| Style::Csv(out))?,
             Format::Jsonl => Style::Jsonl(out),
-            Format::Table => Style::Table(out, Grid::new(names, types.iter().map(|&ty| is_number(ty)).collect())),
+            Format::Table | Format::Ddl | Format::Mermaid => {
+                Style::Table(out, Grid::new(names, types.iter().map(|&ty| is_number(ty)).collect()))
+            }
             Format::Arrow => Style::Arrow(Box::new(StreamWriter::try_new(out, &schema)?)),
         };
         Ok(Self { types, style })

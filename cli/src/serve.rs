@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
-use es2_server::{Cluster, Config, Tls};
+use es2_server::{Cluster, Config, Publish, Tls};
 
 use crate::Outcome;
 
@@ -27,6 +27,9 @@ pub struct ServeArgs {
     /// The certificate's private key, in PEM
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
+    /// This often, publish the tables as `es2 publish` would; in a cluster, give it to every node
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    publish: Option<std::time::Duration>,
     /// Be a node of a cluster, through this etcd; several of its members with commas between them
     #[arg(long, value_name = "URL", help_heading = "Cluster")]
     etcd: Option<String>,
@@ -36,6 +39,9 @@ pub struct ServeArgs {
     /// How many other nodes have each partition's commits, from now on [default: as it is; at first 1]
     #[arg(long, value_name = "N", help_heading = "Cluster", value_parser = clap::value_parser!(u8).range(..=4))]
     backups: Option<u8>,
+    /// This often, move partitions as `es2 advise placement --apply` would; give it to every node
+    #[arg(long, value_name = "DURATION", help_heading = "Cluster", value_parser = humantime::parse_duration)]
+    rebalance: Option<std::time::Duration>,
     /// Where to listen for other nodes [default: a free port on the host of --listen]
     #[arg(long, value_name = "ADDR", help_heading = "Cluster")]
     peer: Option<String>,
@@ -63,6 +69,7 @@ pub fn run(args: ServeArgs, memory_bytes: Option<u64>) -> Outcome {
         etcd: args.etcd.or(file.cluster.etcd),
         store: args.store.or(file.cluster.store),
         backups: args.backups.map(usize::from).or(file.cluster.backups),
+        rebalance: args.rebalance.or(file.cluster.rebalance),
         peer: args.peer.or(file.cluster.peer),
         advertise: args.advertise.or(file.cluster.advertise),
         ca: args.peer_ca.or(file.cluster.ca),
@@ -76,6 +83,7 @@ pub fn run(args: ServeArgs, memory_bytes: Option<u64>) -> Outcome {
         pg: args.pg.or(file.pg),
         http: args.http.or(file.http),
         memory: memory_bytes.or(file.memory),
+        publish: Publish { every: args.publish.or(file.publish.every), ..file.publish },
         tls: tls.or(file.tls),
         ..file
     };

@@ -43,7 +43,7 @@ pub fn run(args: SqlArgs, options: Options, format: Option<Format>) -> Outcome {
             && folder.read_dir().map_or(!folder.exists(), |mut it| it.next().is_none())
     };
     let is_server = folder.to_string_lossy().starts_with("es2://");
-    let (db, access) = match Db::open_with(&folder, options.clone().read_only(!is_server)) {
+    let (db, access) = match Db::open_with(&folder, options.clone().read_only(!is_server).record_workload(true)) {
         db if is_server => (db?, Access::Write),
         Err(error) if error.kind() == ErrorKind::NotFound && is_absent() => {
             let folder =

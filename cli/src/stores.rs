@@ -16,6 +16,7 @@ fn with_store(options: Options, args: StoreArgs) -> Options {
 
 pub fn init(args: InitArgs, options: Options) -> Outcome {
     let options = args.retention.into_iter().fold(with_store(options, args.store), Options::retention);
+    let options = args.publication_retention.into_iter().fold(options, Options::publication_retention);
     let options = args.epoch.into_iter().fold(options, Options::epoch_length);
     let (options, folder) =
         (args.checkpoint_interval.into_iter().fold(options, Options::checkpoint_interval), args.db.folder);

@@ -94,7 +94,7 @@ def main(binary, hdfs, folder):
     compare()
     assert "is HEALTHY" in hadoop("fsck", path)
     hadoop("dfs", "-get", f"{path}/tables", folder / "fetched")
-    files = [str(file) for file in (folder / "fetched").glob("*/*.parquet")]
+    files = [str(file) for file in (folder / "fetched").rglob("*.parquet")]
     delays = [file for file in files if count(f"FROM (DESCRIBE FROM '{file}') WHERE column_name = 'dep_delay'")]
     others = [file for file in files if file not in delays]
     joined = f"SELECT {columns} FROM read_parquet({delays}) a JOIN read_parquet({others}) b USING ({KEY})"

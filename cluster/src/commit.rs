@@ -98,8 +98,11 @@ impl Node {
         let (time, commit) = (moment.stamp.time, &mut course.commit);
         let is_watched = |id| snapshot.views().any(|(_, view)| view.tables.contains(&id));
         let is_plain = commit.names_all_reads(&snapshot) && !commit.written_tables().any(is_watched);
-        if !is_plain && course.upkeep.is_none() {
-            return Ok(None);
+        match course.upkeep {
+            None if !is_plain => return Ok(None),
+            // One that blocks has been recorded on its way here.
+            None => commit.record(self.store.recorder()),
+            Some(_) => {}
         }
         commit
             .ops()

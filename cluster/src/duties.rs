@@ -125,16 +125,31 @@ impl Node {
         Ok(is_stored)
     }
 
-    /// Has a node hand over all that it has, and leave.
-    pub async fn start_draining(self: &Arc<Self>, node: NodeId) -> Result<()> {
+    /// Makes an operator's change of the plan. `change` tells whether there is any.
+    pub async fn change_plan(self: &Arc<Self>, change: impl Fn(&mut Plan) -> Result<bool>) -> Result<()> {
         let deadline = self.deadline();
         loop {
             self.look_at_registry().await?;
             let before = self.state.lock().plan.clone();
             let mut plan = Plan { revision: before.revision + 1, ..Plan::clone(&before) };
+            if !change(&mut plan)? {
+                return Ok(());
+            }
+            plan.settle();
+            plan.follow(&before);
+            if self.store_plan(plan).await? {
+                return Ok(());
+            }
+            self.await_news(before.revision, deadline).await.map_err(Refusal::into_error)?;
+        }
+    }
+
+    /// Has a node hand over all that it has, and leave.
+    pub async fn start_draining(self: &Arc<Self>, node: NodeId) -> Result<()> {
+        self.change_plan(|plan| {
             let member = plan.members.get_mut(&node).ok_or_else(|| err!(NotFound, "the cluster has no {node}"))?;
             if std::mem::replace(&mut member.is_draining, true) {
-                return Ok(());
+                return Ok(false);
             }
             if plan.up().all(|it| plan.members[&it].is_draining) {
                 return Err(err!(InvalidInput, "{node} is the last that is up and staying; start another first"));
@@ -145,12 +160,9 @@ impl Node {
                     "{node} is down, and has commits that no node which is up has; start it first"
                 ));
             }
-            plan.settle();
-            plan.follow(&before);
-            if self.store_plan(plan).await? {
-                return Ok(());
-            }
-            self.await_news(before.revision, deadline).await.map_err(Refusal::into_error)?;
-        }
+            plan.pins.retain(|_, pinned| *pinned != node);
+            Ok(true)
+        })
+        .await
     }
 }

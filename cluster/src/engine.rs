@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use es2_catalog::{TableDef, TableId};
 use es2_storage::cluster::{Peers, Turn, ids_of};
-use es2_storage::{Gate, Snapshot, Store, Timestamp};
+use es2_storage::{Gate, Snapshot, Store, Timestamp, WorkloadRecord};
 use es2_txn::{Coordinator, OneShot, Outcome, Upkeep};
 use es2_types::{Error, ErrorKind, Result, err};
 
@@ -219,6 +219,16 @@ impl Cluster {
     /// Has a node hand over all that it has and leave. It does not wait for that, but it blocks.
     pub fn drain(&self, node: u32) -> Result<()> {
         self.node.world.block_on(self.node.start_draining(NodeId(node)))
+    }
+
+    /// Gives virtual nodes their primaries, or leaves those to the hash. It does not wait for them to move, but it blocks.
+    pub fn pin(&self, pins: &[(u32, Option<u32>)]) -> Result<()> {
+        self.node.world.block_on(self.node.set_pins(pins))
+    }
+
+    /// The workload records of the nodes that are up, which first forget them if they are to. It blocks.
+    pub fn workload(&self, forgets: bool) -> Result<WorkloadRecord> {
+        self.node.world.block_on(self.node.gather_workload(forgets))
     }
 
     /// Fails unless it can serve.

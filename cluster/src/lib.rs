@@ -47,6 +47,7 @@ mod shares;
 #[cfg(test)]
 mod sim;
 mod status;
+mod workload;
 mod world;
 
 pub use commit::Quick;

@@ -179,6 +179,9 @@ pub enum Request {
     },
     Index(Lookup),
     Load,
+    Workload {
+        forgets: bool,
+    },
 }
 
 /// What a virtual node has not flushed of a replicated table, and a promise that nothing is added before `until`.
@@ -205,6 +208,7 @@ pub enum Reply {
     Found(Vec<(u64, u64)>, Option<Vec<u32>>),
     Nearer(Option<u64>),
     Load(Load),
+    Workload(Box<es2_storage::WorkloadRecord>),
 }
 
 /// Why a request was not done.

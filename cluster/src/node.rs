@@ -304,6 +304,7 @@ impl Node {
             }
             Request::Index(lookup) => Box::pin(self.answer_index(lookup)).await,
             Request::Load => Ok(Reply::Load(self.load())),
+            Request::Workload { forgets } => Box::pin(self.give_workload(*forgets)).await,
         }
     }
 

@@ -1,5 +1,6 @@
 //! From a key to its virtual node, which is part of the format, and from that to nodes, by consistent hashing.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use es2_catalog::{Place, TableDef};
@@ -55,6 +56,17 @@ pub(crate) fn place(nodes: &[NodeId], count: usize, copies: usize) -> Placement 
     };
     let placement: Placement = Arc::new((0..count).map(of).collect());
     *LAST.lock() = Some((asked, placement.clone()));
+    placement
+}
+
+/// With the virtual nodes that are pinned to one of `nodes` on that and on those after it. So those that are used
+/// together share their backups too.
+pub(crate) fn pinned(mut placement: Placement, nodes: &[NodeId], pins: &BTreeMap<usize, NodeId>) -> Placement {
+    for (&at, node) in pins {
+        if let (Ok(first), Some(replicas)) = (nodes.binary_search(node), Arc::make_mut(&mut placement).get_mut(at)) {
+            *replicas = nodes.iter().cycle().skip(first).take(replicas.len()).copied().collect();
+        }
+    }
     placement
 }
 

@@ -6,7 +6,7 @@ use std::fmt;
 use es2_catalog::TableId;
 use serde::{Deserialize, Serialize};
 
-use crate::placement::{Placement, place};
+use crate::placement::{Placement, pinned, place};
 
 pub(crate) const FORMAT: u32 = 1;
 
@@ -41,6 +41,9 @@ pub struct Plan {
     pub next_run: u64,
     pub members: BTreeMap<NodeId, Member>,
     pub virtual_nodes: Vec<Seat>,
+    /// The virtual nodes whose primaries are not left to the hash.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub pins: BTreeMap<usize, NodeId>,
     /// Who gives out timestamps, and the revision from which it has.
     pub authority: Option<(NodeId, u64)>,
     /// Who cannot reach whom, the oldest first.
@@ -170,7 +173,8 @@ impl Plan {
     }
 
     pub fn placement(&self) -> Placement {
-        place(&self.in_use(), self.virtual_nodes.len(), self.backups + 1)
+        let nodes = self.in_use();
+        pinned(place(&nodes, self.virtual_nodes.len(), self.backups + 1), &nodes, &self.pins)
     }
 
     pub fn is_granted(&self, node: NodeId, id: u64) -> bool {

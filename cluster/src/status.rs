@@ -77,6 +77,8 @@ pub struct PartitionStatus {
     pub table: String,
     /// Its number in the table.
     pub partition: u32,
+    /// Its virtual node. All the partitions of one move together.
+    pub virtual_node: u32,
     /// The node that answers for it; `None` if all its replicas are down.
     pub primary: Option<u32>,
     /// The other nodes that have all its commits.
@@ -103,6 +105,8 @@ pub struct ClusterStatus {
     pub backups: u64,
     /// How many virtual nodes there are.
     pub virtual_nodes: u64,
+    /// Those whose primaries are not left to the hash.
+    pub pinned: u64,
     /// Those that have fewer backups.
     pub short_of_backups: u64,
     /// Those whose replicas are all down.
@@ -194,6 +198,7 @@ impl Node {
             PartitionStatus {
                 table: def.name.clone(),
                 partition: partition as u32,
+                virtual_node: at as u32,
                 primary: primary.map(|node| node.0),
                 backups: seats[at].replicas.iter().filter(|&&it| Some(it) != primary).map(|node| node.0).collect(),
                 joining: seats[at].joining.iter().map(|node| node.0).collect(),
@@ -213,6 +218,7 @@ impl Node {
             standby: plan.in_use().into_iter().find(|&node| Some(node) != authority).map(|node| node.0),
             backups: plan.backups as u64,
             virtual_nodes: seats.len() as u64,
+            pinned: plan.pins.len() as u64,
             short_of_backups: count(&|at| seats[at].replicas.len() <= plan.backups),
             unavailable: count(&|at| plan.primary(at).is_none()),
             moving: count(&|at| plan.primary(at).is_some() && (!seats[at].joining.is_empty() || !is_placed(at))),

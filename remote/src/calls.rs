@@ -127,6 +127,9 @@ pub enum Call {
     Compact,
     Checkpoint,
     DiscardHistory,
+    /// `Publication`
+    Publish(Vec<String>),
+    Withdraw(Vec<String>),
     /// `Vec<Error>`
     Check,
     Adjust(Adjustment),
@@ -188,6 +191,10 @@ pub enum Call {
     Drain(u32),
     /// `bool`
     HasCommitted(CommitId),
+    /// `Workload`
+    Workload,
+    ForgetWorkload,
+    Pin(Vec<(u32, Option<u32>)>),
 }
 
 impl Call {
@@ -202,6 +209,7 @@ impl Call {
                 true
             }
             Compact | Checkpoint | DiscardHistory | Adjust(_) | Sql { .. } | Follow(_) | Drain(_) => true,
+            ForgetWorkload | Pin(_) | Publish(_) | Withdraw(_) => true,
             _ => false,
         }
     }

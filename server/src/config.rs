@@ -16,10 +16,21 @@ pub struct Config {
     pub http: Option<String>,
     #[serde(deserialize_with = "some_size")]
     pub memory: Option<u64>,
+    pub record_workload: bool,
     pub tls: Option<Tls>,
     pub cluster: Cluster,
+    pub publish: Publish,
     pub limits: Limits,
     pub log: Log,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Publish {
+    #[serde(deserialize_with = "some_span")]
+    pub every: Option<Duration>,
+    /// With none, all are published.
+    pub tables: Vec<String>,
 }
 
 /// It is a node of a cluster if it has `etcd`.
@@ -38,6 +49,9 @@ pub struct Cluster {
     pub key: Option<PathBuf>,
     /// The most that it keeps to other nodes.
     pub connections: Option<usize>,
+    /// How often it asks the advisor whether partitions should move.
+    #[serde(deserialize_with = "some_span")]
+    pub rebalance: Option<Duration>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -77,8 +91,19 @@ pub struct Log {
 
 impl Default for Config {
     fn default() -> Self {
-        let (cluster, limits, log) = Default::default();
-        Self { listen: "127.0.0.1:7432".into(), pg: None, http: None, memory: None, tls: None, cluster, limits, log }
+        let (cluster, publish, limits, log) = Default::default();
+        Self {
+            listen: "127.0.0.1:7432".into(),
+            pg: None,
+            http: None,
+            memory: None,
+            record_workload: true,
+            tls: None,
+            cluster,
+            publish,
+            limits,
+            log,
+        }
     }
 }
 
@@ -115,6 +140,10 @@ fn span<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
         .map_err(|_| Error::custom("expected a time such as \"30s\""))
 }
 
+fn some_span<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {
+    span(input).map(Some)
+}
+
 fn level<'de, D: Deserializer<'de>>(input: D) -> Result<tracing::Level, D::Error> {
     String::deserialize(input)?.parse().map_err(|_| Error::custom("expected error, warn, info or debug"))
 }
@@ -139,6 +168,23 @@ impl Config {
         const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
         let Limits { connections, message_size, queries, queue_timeout, query_memory, idle_timeout, drain_timeout } =
             self.limits;
+        if self
+            .cluster
+            .rebalance
+            .is_some_and(|it| !(Duration::from_secs(1)..=YEAR).contains(&it) || !self.record_workload)
+        {
+            return Err(err!(InvalidInput, "rebalance must be from a second to a year, and needs record_workload"));
+        }
+        if self
+            .publish
+            .every
+            .map_or(!self.publish.tables.is_empty(), |it| !(Duration::from_secs(1)..=YEAR).contains(&it))
+        {
+            return Err(err!(
+                InvalidInput,
+                "publish: the time between publications, `every`, must be from a second to a year"
+            ));
+        }
         let rules = [
             ((1..=1_000_000).contains(&connections), "connections must be from 1 to 1,000,000"),
             ((1..=1_000_000).contains(&queries), "queries must be from 1 to 1,000,000"),

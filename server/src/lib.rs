@@ -23,7 +23,9 @@ mod net;
 mod node;
 mod pg;
 mod process;
+mod publish;
+mod rebalance;
 mod statements;
 
-pub use config::{Cluster, Config, Limits, Log, Tls};
+pub use config::{Cluster, Config, Limits, Log, Publish, Tls};
 pub use process::{Server, serve};

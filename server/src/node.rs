@@ -52,6 +52,7 @@ impl Node {
         };
         let (tls, sizes) =
             (config.tls.as_ref().map(net::acceptor).transpose()?, es2_storage::Config::for_memory(config.memory)?);
+        let sizes = es2_storage::Config { records_workload: config.record_workload, ..sizes };
         let database = Arc::new(match crate::cluster::open(folder, &config.cluster, &sizes, listen)? {
             Some(database) => database,
             None => Database::open(location.database(None, None)?, sizes, Mode::Create)?,

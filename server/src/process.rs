@@ -92,6 +92,8 @@ impl Server {
         let pg = pg.map(|listener| net::listen(&node, listener, Protocol::Postgres, pg::serve));
         let http = http.map(|listener| net::listen(&node, listener, Protocol::Http, monitor::serve));
         runtime.spawn(tend(node.clone()));
+        node.config.cluster.rebalance.map(|it| runtime.spawn(crate::rebalance::keep_balanced(node.clone(), it)));
+        node.config.publish.every.map(|it| runtime.spawn(crate::publish::keep_published(node.clone(), it)));
         drop(within);
         Ok(Self { grpc: grpc.ok_or_else(no_address)?, pg, http, runtime, node })
     }

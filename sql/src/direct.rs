@@ -301,11 +301,13 @@ impl Select {
     #[inline]
     pub fn get(&self, snapshot: &Snapshot, parameters: &[Value], may_read: bool) -> Option<Result<Answer>> {
         let table = snapshot.table(self.scope.def.id).ok().filter(|table| Arc::ptr_eq(&table.def, &self.scope.def))?;
-        let found = match snapshot.lookup(table.def.id, &self.key(parameters)?, self.projection.chosen(), may_read) {
+        let key = self.key(parameters)?;
+        let found = match snapshot.lookup(table.def.id, &key, self.projection.chosen(), may_read) {
             Ok(Lookup::NotCached) => return None,
             found => found.map(Lookup::found),
         };
         table.reads.note_get();
+        snapshot.recorder().into_iter().for_each(|recorder| recorder.get(&table.def, &key));
         Some(found.and_then(|row| self.answer(row)))
     }
 

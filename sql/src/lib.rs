@@ -26,6 +26,7 @@ mod session;
 mod settings;
 mod statement;
 mod syntax;
+mod template;
 mod values;
 mod write;
 

@@ -11,6 +11,7 @@ use crate::direct::Select;
 use crate::errors::{point, refuse, unsupported};
 use crate::query::Query;
 use crate::run::{Kept, Run, is_current};
+use crate::template::Template;
 use crate::write::Write;
 use crate::{Answer, Shape, syntax};
 
@@ -24,6 +25,7 @@ pub struct Prepared {
     pub(crate) locks: bool,
     /// It is a COPY, and `kind` is its query or its INSERT.
     pub(crate) copy: Option<CopyOptions>,
+    pub(crate) template: Option<Arc<Template>>,
 }
 
 pub(crate) enum Kind {
@@ -88,7 +90,15 @@ impl Prepared {
             None => Self::of_parser(text),
             Some(Own::Command(command)) => {
                 let kind = Kind::Command(command);
-                Ok(Self { text: text.into(), kind, parameters: 0, is_deep: false, locks: false, copy: None })
+                Ok(Self {
+                    text: text.into(),
+                    kind,
+                    parameters: 0,
+                    is_deep: false,
+                    locks: false,
+                    copy: None,
+                    template: None,
+                })
             }
             Some(Own::Copy(options, inner)) => {
                 let inner = Self::of_parser(&inner).map_err(|error| error.at(1, 1))?;
@@ -102,9 +112,10 @@ impl Prepared {
     }
 
     fn of_parser(text: &str) -> Result<Self> {
-        let syntax::Parsed { statement, parameters, is_deep } = syntax::parse(text)?;
+        let syntax::Parsed { statement, parameters, is_deep, template } = syntax::parse(text)?;
         let locks = statement.visit(&mut FindLocks).is_break();
-        let of = |kind| Self { text: text.into(), kind, parameters, is_deep, locks, copy: None };
+        let of =
+            |kind| Self { text: text.into(), kind, parameters, is_deep, locks, copy: None, template: template.clone() };
         let prepared = || match statement {
             Statement::Prepare { name, data_types, statement } => {
                 let types = data_types.iter().map(crate::schema::value_type).collect::<Result<_>>()?;

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use es2_types::{Error, Result, err, limits};
 use sqlparser::ast::{
@@ -14,6 +15,7 @@ use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer, Whitespace};
 
 use crate::errors::{Placed, unsupported};
+use crate::template::Template;
 
 /// A tree that is no deeper can be handled on any thread's stack.
 const SHALLOW: usize = 32;
@@ -29,6 +31,7 @@ pub(crate) struct Parsed {
     /// The greatest number of a parameter.
     pub parameters: usize,
     pub is_deep: bool,
+    pub template: Option<Arc<Template>>,
 }
 
 pub(crate) fn too_long() -> Error {
@@ -113,6 +116,7 @@ fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
         matches!(&token.token, Token::Word(word) if matches!(word.keyword, AUTO_INCREMENT | AUTOINCREMENT | IDENTITY | SRID | INVISIBLE | MATERIALIZED | EPHEMERAL | UPDATE | OPTIONS | ALIAS))
     };
     let droppable: Vec<_> = tokens.iter().filter(is_droppable).take(limits::EXPR_DEPTH).cloned().collect();
+    let template = Template::of(&tokens);
     let work = || {
         // The depth is bounded already, and the parser would tell of its own limit as a syntax error.
         let parser = Parser::new(dialect).with_recursion_limit(4 * limits::STATEMENT_OPERATORS);
@@ -140,7 +144,7 @@ fn parse_as(text: &str, dialect: &dyn Dialect) -> Result<Parsed> {
         if let (Statement::AlterTable(alter), true) = (&mut statement, alters_view) {
             alter.table_type = Some(VIEW);
         }
-        Ok(Parsed { statement, parameters, is_deep })
+        Ok(Parsed { statement, parameters, is_deep, template })
     };
     if is_deep { on_large_stack(work) } else { work() }
 }

@@ -15,6 +15,7 @@ pub struct Adjustment {
     pub retention: Option<Duration>,
     pub epoch_length: Option<Duration>,
     pub checkpoint_interval: Option<Duration>,
+    pub publication_retention: Option<Duration>,
 }
 
 impl Adjustment {
@@ -41,6 +42,8 @@ impl Adjustment {
         store.configure(|settings, now| {
             settings.retention_ms = self.retention.map_or(settings.retention_ms, millis);
             settings.checkpoint_interval_ms = self.checkpoint_interval.map_or(settings.checkpoint_interval_ms, millis);
+            settings.publication_retention_ms =
+                self.publication_retention.map(millis).or(settings.publication_retention_ms);
             if let Some(length) = self.epoch_length {
                 settings.epochs.set_length(Duration::from_micros(length.as_micros() as u64), now);
             }

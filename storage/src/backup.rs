@@ -157,6 +157,7 @@ impl Copy {
         let mut state = (*snapshot.state).clone();
         (state.horizon, state.checkpointed, state.frozen_until) = (snapshot.horizon(), snapshot.whole_until(), None);
         self.reused_bytes = 0;
+        state.published.clear();
         // A copy is no cluster's, and has nothing from after the time up to which all nodes have flushed.
         if state.marks.take().is_some() {
             state.retired.clear();

@@ -22,7 +22,7 @@ impl Store {
             true => crate::manifest::read_latest(&*context.env.store).err(),
             false => Follower::default().catch_up(context).err(),
         };
-        let mut problems: Vec<_> = reread.into_iter().collect();
+        let mut problems: Vec<_> = reread.into_iter().chain(self.workload().err()).collect();
         for table in snapshot.state.tables.values() {
             let before = problems.len();
             for member in table.members.iter().chain(&table.history) {
@@ -40,6 +40,7 @@ impl Store {
                 problems.extend(check_keys(table).err());
             }
         }
+        problems.extend(snapshot.check_published());
         problems.dedup();
         Ok(problems)
     }

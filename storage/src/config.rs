@@ -43,6 +43,10 @@ pub struct Config {
     pub threads: usize,
     /// Whether threads flush, compact and collect. Without them, all I/O happens inside calls, in a repeatable order.
     pub background: bool,
+    /// Whether it adds to the workload record, which takes those threads.
+    pub records_workload: bool,
+    /// The size of that record.
+    pub workload_bytes: usize,
     /// How long obsolete files stay while another process may be reading.
     pub grace: Duration,
     /// The age at which an open snapshot is taken away.
@@ -93,6 +97,8 @@ impl Config {
             index_leaf_entries: 1024,
             threads: std::thread::available_parallelism().map_or(1, Into::into),
             background: true,
+            records_workload: true,
+            workload_bytes: share(2).clamp(1 << 20, 4 << 20),
             grace: Duration::from_secs(10 * 60),
             snapshot_age_limit: Duration::from_secs(6 * 60 * 60),
         }

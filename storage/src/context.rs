@@ -1,5 +1,5 @@
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
 use es2_types::{Error, Result, err};
@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::cache::Caches;
 use crate::files::Garbage;
 use crate::fs::{DiskCache, FileSystem, LocalDisk};
+use crate::workload::Recording;
 use crate::{Clock, Config, Indexer};
 
 /// Everything outside the process that storage touches.
@@ -79,8 +80,12 @@ pub(crate) struct Context {
     /// Numbers tables, files and runs.
     pub next_id: AtomicU64,
     pub garbage: Mutex<Vec<Garbage>>,
+    /// A publication is under way, whose epoch must not pass the retention.
+    pub holds_horizon: AtomicBool,
     /// Is there on a node of a cluster.
     pub peers: OnceLock<Weak<dyn crate::cluster::Peers>>,
+    /// Is there if it records its workload.
+    pub recording: Option<Recording>,
     /// Why another process may be the writer now, so that no file may be made or removed.
     ended: OnceLock<Error>,
 }
@@ -89,6 +94,7 @@ impl Context {
     pub fn new(env: Environment, config: Config, indexer: &'static dyn Indexer, read_only: bool) -> Self {
         let caches = Caches::new(&config);
         Self {
+            recording: (config.records_workload && config.background).then(Recording::new),
             env,
             config,
             indexer,
@@ -96,6 +102,7 @@ impl Context {
             caches,
             next_id: 1.into(),
             garbage: Mutex::default(),
+            holds_horizon: false.into(),
             peers: OnceLock::new(),
             ended: OnceLock::new(),
         }

@@ -7,7 +7,7 @@ use es2_types::{Error, Result, err};
 
 /// The latest version of a kind of file. Every one before it is read too.
 fn format_version(kind: &str) -> u32 {
-    if kind == "manifest" { 4 } else { 1 }
+    if kind == "manifest" { 5 } else { 1 }
 }
 
 fn header(kind: &str, version: u32, body: &[u8]) -> String {

@@ -11,12 +11,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::Timestamp;
 use crate::context::Context;
+use crate::delta::{split_vectors_name, vectors_name};
 use crate::envelope::{Attempt, damaged, io_failure, seal, unseal};
 use crate::fs::{FileSystem, NewFile, file_name, is_kind, read_all, split_name, write_all};
 use crate::manifest::Role;
 use crate::state::State;
 
 pub(crate) const TABLES: &str = "tables";
+const GROUP: &str = "group";
 /// Other processes hold a shared lock on this file while they read.
 pub(crate) const READERS: &str = "READERS";
 
@@ -29,6 +31,7 @@ pub(crate) enum FileKind {
     Dead,
     Deaths,
     Index,
+    Vectors,
 }
 
 impl FileKind {
@@ -38,6 +41,7 @@ impl FileKind {
             Self::Dead => "dead",
             Self::Deaths => "deaths",
             Self::Index => "index",
+            Self::Vectors => "bin",
         }
     }
 }
@@ -55,7 +59,9 @@ pub(crate) struct StoredFile {
     pub id: FileId,
     pub path: String,
     pub context: Arc<Context>,
-    kind: FileKind,
+    pub kind: FileKind,
+    /// The column group whose folder it is in.
+    pub group: usize,
     stage: Mutex<Stage>,
 }
 
@@ -83,26 +89,46 @@ pub(crate) fn table_folder(table: TableId) -> String {
     format!("{TABLES}/{}", table.0)
 }
 
+/// A Delta table must have its files below its own folder, so each column group has one. The first has the table's.
+pub(crate) fn group_folder(table: TableId, group: usize) -> String {
+    if group == 0 { table_folder(table) } else { format!("{}/{GROUP}{}", table_folder(table), group + 1) }
+}
+
+/// The group whose folder has this name in its table's.
+pub(crate) fn group_named(name: &str) -> Option<usize> {
+    let number: usize = name.strip_prefix(GROUP)?.parse().ok()?;
+    (number > 1 && format!("{GROUP}{number}") == name).then(|| number - 1)
+}
+
 pub(crate) fn store_is_gone(store: &dyn FileSystem) -> Error {
     err!(Unavailable, "{} lacks the manifest that was last written to it; is it still mounted?", store.locate(""))
 }
 
 impl StoredFile {
-    /// Claims a new name in the table's folder.
-    pub fn stage(context: &Arc<Context>, table: TableId, kind: FileKind) -> Result<Self> {
+    /// Claims a new name in the folder of a table's column group.
+    pub fn stage(context: &Arc<Context>, (table, group): (TableId, usize), kind: FileKind) -> Result<Self> {
         context.check_open()?;
-        let (fs, folder) = (&*context.env.store, table_folder(table));
+        let (fs, folder) = (&*context.env.store, group_folder(table, group));
         // A file system that is not mounted leaves an empty folder, in which the file would be hidden later.
         if context.is_shared() && !fs.is_remote() && crate::manifest::latest_number(fs)?.is_none() {
             return Err(store_is_gone(fs));
         }
         fs.create_folder(&folder).attempt("create", fs, &folder)?;
-        Ok(Self::new(context, table, FileId(context.new_id()), kind, Stage::Staged))
+        Ok(Self::new(context, (table, group), FileId(context.new_id()), kind, Stage::Staged))
     }
 
-    pub fn new(context: &Arc<Context>, table: TableId, id: FileId, kind: FileKind, stage: Stage) -> Self {
-        let path = file_name(&table_folder(table), id.0, kind.extension());
-        Self { id, path, context: context.clone(), kind, stage: stage.into() }
+    pub fn new(
+        context: &Arc<Context>,
+        (table, group): (TableId, usize),
+        id: FileId,
+        kind: FileKind,
+        stage: Stage,
+    ) -> Self {
+        let path = match (kind, group_folder(table, group)) {
+            (FileKind::Vectors, folder) => format!("{folder}/{}", vectors_name(id)),
+            (_, folder) => file_name(&folder, id.0, kind.extension()),
+        };
+        Self { id, path, context: context.clone(), kind, group, stage: stage.into() }
     }
 
     /// Starts to write it, into the disk cache too.
@@ -181,14 +207,14 @@ impl Drop for StoredFile {
 
 impl SmallFile {
     pub fn write(context: &Arc<Context>, table: TableId, kind: FileKind, body: &[u8]) -> Result<Arc<Self>> {
-        let (file, bytes) = (StoredFile::stage(context, table, kind)?, seal(kind.extension(), body));
+        let (file, bytes) = (StoredFile::stage(context, (table, 0), kind)?, seal(kind.extension(), body));
         write_all(&*context.env.store, &file.path, &bytes).attempt("write", &*context.env.store, &file.path)?;
         let reference = FileRef { id: file.id, bytes: bytes.len() as u64, checksum: crc32fast::hash(body) };
         Ok(Arc::new(Self { file, reference }))
     }
 
     pub fn published(context: &Arc<Context>, table: TableId, kind: FileKind, reference: FileRef) -> Arc<Self> {
-        Arc::new(Self { file: StoredFile::new(context, table, reference.id, kind, Stage::Published), reference })
+        Arc::new(Self { file: StoredFile::new(context, (table, 0), reference.id, kind, Stage::Published), reference })
     }
 
     /// The whole file, verified, and where its body begins.
@@ -218,12 +244,16 @@ pub(crate) fn list(fs: &dyn FileSystem) -> Result<BTreeMap<TableId, Vec<(FileId,
             .any(|it| is_kind(found, it.extension()))
     };
     let table = |table: TableId| {
-        let folder = table_folder(table);
-        let names = fs.list(&folder).attempt("list", fs, &folder)?;
-        let file = |name: &String| {
-            split_name(name).filter(|it| is_ours(it.1)).map(|it| (FileId(it.0), format!("{folder}/{name}")))
-        };
-        Ok((table, names.iter().filter_map(file).collect()))
+        let (mut groups, mut files) = (vec![0], Vec::new());
+        while let Some(group) = groups.pop() {
+            let folder = group_folder(table, group);
+            for name in fs.list(&folder).attempt("list", fs, &folder)? {
+                groups.extend(group_named(&name).filter(|_| group == 0));
+                let numbered = split_name(&name).filter(|it| is_ours(it.1)).map(|it| FileId(it.0));
+                files.extend(numbered.or_else(|| split_vectors_name(&name)).map(|id| (id, format!("{folder}/{name}"))));
+            }
+        }
+        Ok((table, files))
     };
     fs.list(TABLES)
         .attempt("list", fs, TABLES)?
@@ -243,7 +273,10 @@ pub(crate) fn find_orphans(context: &Context, state: &State) -> Result<()> {
     for (table, files) in list(&*context.env.store)?.into_iter().filter(|(table, _)| table.0 < end) {
         context.next_id.fetch_max(table.0 + 1, Ordering::Relaxed);
         if files.is_empty() && !state.tables.contains_key(&table) {
-            let _ = context.env.store.remove(&table_folder(table));
+            let names = context.env.store.list(&table_folder(table)).unwrap_or_default();
+            for group in names.iter().filter_map(|name| group_named(name)).chain([0]) {
+                let _ = context.env.store.remove(&group_folder(table, group));
+            }
         }
         for (id, path) in files.into_iter().filter(|(id, _)| id.0 < end) {
             context.next_id.fetch_max(id.0 + 1, Ordering::Relaxed);

@@ -46,7 +46,7 @@ pub struct BlockWriter {
 
 impl BlockWriter {
     pub(crate) fn create(context: &Arc<Context>, table: TableId) -> Result<Self> {
-        let file = StoredFile::stage(context, table, FileKind::Index)?;
+        let file = StoredFile::stage(context, (table, 0), FileKind::Index)?;
         Ok(Self {
             sink: BufWriter::with_capacity(256 << 10, file.create()?),
             file,

@@ -52,28 +52,32 @@ impl TableView {
         Ok(found)
     }
 
+    /// The positions of a segment whose rows it does not see, if it has no write cache.
+    pub(crate) fn unseen(&self, segment: usize) -> Result<RoaringBitmap> {
+        let (member, mut seen) = (self.member(segment), RoaringBitmap::new());
+        if member.newest <= self.timestamp && segment < self.table.members.len() {
+            return self.dead_in(member).map(Arc::unwrap_or_clone);
+        }
+        self.read_source(Source::Segment(segment), Vec::new(), None, |positions, _| {
+            seen.extend(positions);
+            Ok(())
+        })?;
+        Ok(member.positions_except(&seen))
+    }
+
     /// The table with just the rows that it sees, and no past. New files are those of `target`.
     pub(crate) fn rewound(&self, target: &Arc<Context>) -> Result<TableState> {
         let (table, time, mut members, mut deaths) = (&*self.table, self.timestamp, Vec::new(), HashMap::new());
         let (replaced, all) = (WriteCache::default(), (0..table.def.types.len()).collect::<Vec<_>>());
         for segment in self.candidates(None) {
-            let (member, source, mut seen) = (self.member(segment), Source::Segment(segment), RoaringBitmap::new());
+            let (member, source) = (self.member(segment), Source::Segment(segment));
             if segment >= table.members.len() {
                 self.read_source(source, all.clone(), None, |_, columns| {
                     self.each_row(columns, |key, row| _ = replaced.insert(KeyBytes::from_slice(key), time, Some(row)))
                 })?;
                 continue;
             }
-            let unseen = if member.newest.max(member.last_death) > time {
-                self.read_source(source, table.def.key[..1].into(), None, |positions, _| {
-                    seen.extend(positions);
-                    Ok(())
-                })?;
-                member.positions_except(&seen)
-            } else {
-                RoaringBitmap::clone(&member.dead)
-            };
-            deaths.insert(member.segment.id(), Deaths::all_at(unseen, Timestamp::default()));
+            deaths.insert(member.segment.id(), Deaths::all_at(self.unseen(segment)?, Timestamp::default()));
             let (dead, last_death, newest) = (Arc::default(), Timestamp::default(), member.newest.min(time));
             members.push(Member { dead, last_death, newest, ..member.clone() });
         }

@@ -1,6 +1,6 @@
 //! Changing the set of files: a new manifest is made durable, and only then does its state become the current one.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -168,7 +168,10 @@ impl Publisher<'_> {
         let (previous, logged_until) = (inner.state(), inner.current.read().logged_until);
         // A cluster's are deleted by this list.
         next.obsolete.retain(|&(_, since)| context.is_node() || now.since(since) < context.config.grace);
-        next.obsolete.extend(previous.files().filter(|file| !named.contains(&file.id)).map(|file| (file.id, now)));
+        // A publication may pin a file that was compacted a moment ago.
+        next.obsolete.retain(|(id, _)| !named.contains(id));
+        let unnamed: BTreeSet<_> = previous.files().map(|file| file.id).filter(|id| !named.contains(id)).collect();
+        next.obsolete.extend(unnamed.into_iter().map(|id| (id, now)));
         let bytes = Manifest::of(&next, context, last_commit, logged_until).sealed();
         Ok(Draft { state: next, bytes, last_commit, logged_until, empties_caches: false })
     }
@@ -224,9 +227,9 @@ impl Drop for Publisher<'_> {
 
 /// Makes the names of a state's new files durable.
 pub(crate) fn sync_staged(state: &State, fs: &dyn crate::fs::FileSystem) -> Result<()> {
-    let staged = state.tables.values().filter(|table| table.files().any(|file| file.is_staged()));
-    let folders: Vec<_> = staged.map(|table| files::table_folder(table.def.id)).collect();
-    // Their parent too, whose sync may have failed when one of them was made.
-    let mut folders = folders.iter().map(String::as_str).chain((!folders.is_empty()).then_some(files::TABLES));
-    folders.try_for_each(|folder| fs.sync_folder(folder).attempt("sync", fs, folder))
+    let staged = state.files().filter(|file| file.is_staged());
+    // Their parents too, whose sync may have failed when one of them was made.
+    let folders: BTreeSet<_> =
+        staged.flat_map(|it| it.path.match_indices('/').map(|(end, _)| &it.path[..end])).collect();
+    folders.into_iter().rev().try_for_each(|folder| fs.sync_folder(folder).attempt("sync", fs, folder))
 }

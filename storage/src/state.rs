@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::cluster::{Marks, Peers, Restriction, Retired};
 use crate::context::Context;
 use crate::deletions::{Deaths, DeathsFile, write_dead};
+use crate::delta::Pins;
 use crate::files::{FileId, SmallFile, StoredFile};
 use crate::log::LogMark;
 use crate::manifest::Lineage;
@@ -35,6 +36,16 @@ pub struct Settings {
     /// Who may sign in to its server.
     #[serde(default, skip_serializing_if = "Users::is_empty")]
     pub users: Users,
+    /// See [`Self::publication_retention`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub publication_retention_ms: Option<u64>,
+}
+
+impl Settings {
+    /// How long a published version can be read after the next has replaced it.
+    pub fn publication_retention(&self) -> Duration {
+        self.publication_retention_ms.map_or(Duration::from_secs(60 * 60), Duration::from_millis)
+    }
 }
 
 fn usual_checkpoint_interval_ms() -> u64 {
@@ -48,6 +59,7 @@ impl Default for Settings {
             epochs: Epochs::default(),
             checkpoint_interval_ms: usual_checkpoint_interval_ms(),
             users: Users::default(),
+            publication_retention_ms: None,
         }
     }
 }
@@ -70,6 +82,7 @@ pub(crate) struct State {
     /// Is there in a cluster's store.
     pub marks: Option<Arc<Marks>>,
     pub retired: Vec<Retired>,
+    pub published: BTreeMap<TableId, Arc<Pins>>,
     /// That of its manifest, on a node.
     pub number: u64,
     /// No id that its manifest has, or that one before it had, is this high.
@@ -91,6 +104,7 @@ impl State {
             obsolete,
             marks,
             retired,
+            published: BTreeMap::new(),
             number: 0,
             next_id: 0,
         }
@@ -106,15 +120,19 @@ impl State {
         self.unneeded(context, self.oldest_at(context.env.clock.now()))
     }
 
-    /// `wanted`, or in a cluster an earlier time that its snapshots or the readers of its store still need.
+    /// `wanted`, or an earlier time that a publication, a cluster's snapshots or the readers of its store still need.
     pub fn unneeded(&self, context: &Context, wanted: Timestamp) -> Timestamp {
+        if context.holds_horizon.load(Ordering::SeqCst) {
+            return self.horizon;
+        }
         let Some(peers) = context.peers.get() else { return wanted };
         let oldest = peers.upgrade().map(|peers| peers.oldest_snapshot()).unwrap_or_default();
         self.horizon.max(wanted.min(oldest).min(self.checkpointed))
     }
 
     pub fn files(&self) -> impl Iterator<Item = &StoredFile> {
-        self.tables.values().chain(self.retired.iter().map(|it| &it.table)).flat_map(|table| table.files())
+        let tables = self.tables.values().chain(self.retired.iter().map(|it| &it.table));
+        tables.flat_map(|table| table.files()).chain(self.published.values().flat_map(|pins| pins.files()))
     }
 
     /// Adds a durable record to the write caches, and returns the memory that it takes.

@@ -65,6 +65,8 @@ pub(crate) struct Inner {
     pub log: Mutex<Option<LogWriter>>,
     /// The publishing lock.
     pub manifest: Mutex<Published>,
+    /// Held while Delta logs are changed. It comes before every other lock.
+    pub publishing: Mutex<()>,
     /// Held while a node loads a manifest.
     pub loading: Mutex<()>,
     /// In a reader, how far it has followed the writer.
@@ -108,6 +110,7 @@ impl Store {
             log: Mutex::new(opened.log),
             manifest: Mutex::new(opened.manifest),
             follower: opened.follower.map(Mutex::new),
+            publishing: Mutex::default(),
             loading: Mutex::default(),
             compacting: RwLock::default(),
             busy_runs: Mutex::default(),
@@ -224,6 +227,7 @@ impl Store {
 
     /// Gives up reading any time before now.
     pub fn discard_history(&self) -> Result<()> {
+        let _unheld = self.inner.publishing.lock();
         let mut now = self.clock().now().max(self.inner.last_commit());
         if let Some(peers) = self.inner.context.peers()? {
             now = self.snapshot()?.timestamp;
@@ -272,6 +276,7 @@ impl Store {
             Ok(()) => err!(Unavailable, "every commit is stored in the folder, but closing failed: {error}"),
             Err(replaced) => replaced,
         });
+        inner.context.save_workload(true);
         inner.context.end(err!(Unavailable, "the database is closed"));
         inner.folder_lock.lock().take();
         failure.map_or(Ok(()), Err)
@@ -333,6 +338,8 @@ impl Inner {
     }
 
     fn stop_writing(&self) -> Result<()> {
+        // A short process may have dropped a table that is published. If this fails, the next writer does it.
+        let _ = self.tend_publications();
         let mut flushed = Ok(());
         if self.context.is_shared() {
             flushed = self.publisher().and_then(|mut publisher| self.checkpoint_with(&mut publisher, 0));
@@ -357,6 +364,7 @@ impl Inner {
 
     pub fn collect(&self) -> Result<()> {
         self.leases.tend(&self.context);
+        self.context.save_workload(false);
         if self.context.read_only {
             return Ok(());
         }
@@ -367,8 +375,10 @@ impl Inner {
         let due = if peers.is_some() { horizon.minus(Duration::from_secs(10)) } else { horizon };
         let has_expired = self.state().tables.values().filter(is_own).any(|table| table.has_expired(due));
         let outcome = if has_expired { self.raise_horizon(horizon, false) } else { Ok(()) };
+        // A cluster does that as it sweeps.
+        let tended = if peers.is_none() { self.tend_publications() } else { Ok(()) };
         while files::collect(&self.context) && !self.signals.is_stopped() {}
-        outcome
+        outcome.and(tended)
     }
 
     fn raise_horizon(&self, horizon: Timestamp, even_if_nothing_expires: bool) -> Result<()> {

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::one_shot::{already_there, check_size, matches, too_large};
 use crate::savepoints::Savepoints;
+use crate::templates::{Columns, Step, record_steps};
 use crate::validation::{ScanRead, ScanReads, conflict, same_columns};
 use crate::{Action, Condition, OneShot, Op, Update};
 
@@ -102,6 +103,28 @@ impl Touched {
         let mut columns = self.scanned_columns();
         columns.extend(self.keys_read.drain().flat_map(|(_, (_, columns))| columns));
         (self.scans, self.noted_bytes) = (vec![ScanRead { table: self.def.clone(), predicate: None, columns }], 0);
+    }
+
+    /// The keys that it has named, each with whether it is written.
+    fn keys(&self) -> impl Iterator<Item = (&TableDef, &[u8], bool)> {
+        let written = self.writes.keys().map(|key| (&*self.def, &key[..], true));
+        written.chain(self.keys_read.keys().map(|key| (&*self.def, &key[..], false)))
+    }
+
+    fn steps(&self) -> impl Iterator<Item = (&TableDef, Step<'_>)> {
+        // A write looks whether its row is there.
+        let gets =
+            self.keys_read.iter().filter(|(key, (_, columns))| !columns.is_empty() || !self.writes.contains_key(*key));
+        let scans = self.scans.iter().map(|scan| Step::Scan(Columns::Set(&scan.columns), scan.predicate.as_ref()));
+        let writes = self.writes.values().flat_map(|buffered| {
+            let (whole, updates) = match buffered {
+                Buffered::Known(row) => (Some(if row.is_some() { Step::Put } else { Step::Delete }), &[][..]),
+                Buffered::Deferred { updates, .. } => (None, &updates[..]),
+            };
+            whole.into_iter().chain(updates.iter().map(|update| Step::Update(update)))
+        });
+        let gets = gets.map(|(_, (_, columns))| Step::Get(Columns::Set(columns)));
+        gets.chain(scans).chain(writes).map(|step| (&*self.def, step))
     }
 
     fn scanned_columns(&self) -> BTreeSet<usize> {
@@ -231,12 +254,28 @@ pub struct Interactive {
     tables: BTreeMap<TableId, Touched>,
     size_bytes: usize,
     savepoints: Savepoints,
+    /// The workload record gets its statements from its caller.
+    is_described: bool,
 }
 
 impl Interactive {
     /// Begins on the latest snapshot.
     pub fn new(snapshot: Snapshot, isolation: Isolation, planner: Planner) -> Self {
-        Self { snapshot, isolation, planner, tables: BTreeMap::new(), size_bytes: 0, savepoints: Savepoints::default() }
+        Self {
+            snapshot,
+            isolation,
+            planner,
+            tables: BTreeMap::new(),
+            size_bytes: 0,
+            savepoints: Savepoints::default(),
+            is_described: false,
+        }
+    }
+
+    /// For a caller that enters its statements in the workload record itself.
+    #[must_use]
+    pub fn described(self) -> Self {
+        Self { is_described: true, ..self }
     }
 
     /// What it reads, apart from its own writes.
@@ -426,6 +465,11 @@ impl Interactive {
 
     fn commit(mut self, validates: bool) -> Result<OneShot> {
         let (mut commit, mut scans) = (OneShot::default(), Vec::new());
+        if let Some(recorder) = self.snapshot.recorder() {
+            (!self.is_described).then(|| record_steps(recorder, self.tables.values().flat_map(Touched::steps)));
+            recorder.transaction(self.tables.values().flat_map(Touched::keys));
+        }
+        commit.is_recorded = true;
         if self.tables.values().all(|touched| touched.writes.is_empty()) {
             return Ok(commit);
         }

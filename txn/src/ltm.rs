@@ -226,6 +226,11 @@ impl Ltm {
 
     /// The database as it was.
     pub fn snapshot_as_of(&self, moment: AsOf) -> Result<Snapshot> {
+        self.await_close(moment).and_then(|(latest, time)| latest.at(time))
+    }
+
+    /// Waits until nothing more can commit by a moment, and returns the latest snapshot and that moment's time.
+    pub fn await_close(&self, moment: AsOf) -> Result<(Snapshot, Timestamp)> {
         let store = &self.shared.store;
         let latest = store.snapshot()?;
         let (epochs, now) = (&latest.settings().epochs, self.now(&latest));
@@ -258,7 +263,7 @@ impl Ltm {
                 ));
             }
         }
-        latest.at(time)
+        Ok((latest, time))
     }
 
     /// Finishes the commits that can run, and takes no more.

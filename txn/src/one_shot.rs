@@ -65,6 +65,7 @@ pub struct OneShot {
     pub(crate) derived: Vec<Write>,
     /// Its views have wanted a row that was not in memory, so it is rehearsed before it runs again.
     pub(crate) was_cold: bool,
+    pub(crate) is_recorded: bool,
     /// Its caller holds the tables that it writes, so it does not wait for them.
     pub is_holder: bool,
 }

@@ -71,6 +71,11 @@ impl Update {
         Ok(new)
     }
 
+    /// Each column that it sets, with those that it computes that from.
+    pub(crate) fn assignments(&self) -> impl Iterator<Item = (usize, &[usize])> {
+        self.assignments.iter().map(|(column, formula)| (*column, formula.columns()))
+    }
+
     /// Whether it sets any of `columns`.
     pub(crate) fn sets_any(&self, columns: &BTreeSet<usize>) -> bool {
         self.assignments.iter().any(|(column, _)| columns.contains(column))

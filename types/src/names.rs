@@ -60,6 +60,24 @@ pub fn validate(what: &str, name: &str) -> Result<()> {
     Ok(())
 }
 
+/// A name as SQL has to spell it.
+pub fn in_sql(name: &str) -> String {
+    use sqlparser::keywords::{ALL_KEYWORDS, ALL_KEYWORDS_INDEX, RESERVED_FOR_COLUMN_ALIAS, RESERVED_FOR_TABLE_ALIAS};
+    // The parser's other keywords serve as names wherever es2 writes one.
+    const SPECIAL: &str = "ALL AND ANY ARRAY AS ASC BETWEEN CASE CAST CHECK COLUMN CONSTRAINT CONVERT CURRENT_CATALOG \
+        CURRENT_DATE CURRENT_TIME CURRENT_TIMESTAMP CURRENT_USER DEFAULT DESC DISTINCT ELSE EXISTS EXTRACT FALSE FOREIGN \
+        FULLTEXT IF IN INDEX INTERVAL IS KEY LIKE LOCALTIME LOCALTIMESTAMP NOT NULL ONLY OR PRIMARY PRIOR SESSION_USER \
+        SOME SPATIAL STRUCT TABLE THEN TRIM TRUE UNIQUE USER VALUES WHEN";
+    let upper = name.to_ascii_uppercase();
+    let is_reserved = ALL_KEYWORDS.binary_search(&&*upper).is_ok_and(|at| {
+        [RESERVED_FOR_COLUMN_ALIAS, RESERVED_FOR_TABLE_ALIAS].iter().any(|it| it.contains(&ALL_KEYWORDS_INDEX[at]))
+            || SPECIAL.split(' ').any(|word| word == upper)
+    });
+    let is_plain = name.starts_with(|c: char| c.is_ascii_lowercase() || c == '_')
+        && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'));
+    if is_plain && !is_reserved { name.into() } else { format!("\"{}\"", name.replace('"', "\"\"")) }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

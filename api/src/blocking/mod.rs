@@ -86,8 +86,13 @@ impl Db {
         fn compact((&Self) self) -> ();
         fn checkpoint((&Self) self) -> ();
         fn backup((&Self) self, destination: impl AsRef<Path>) -> BackupReport;
+        fn publish((&Self) self, tables: impl IntoIterator<Item: AsRef<str>>) -> crate::Publication;
+        fn withdraw((&Self) self, tables: impl IntoIterator<Item: AsRef<str>>) -> ();
         fn discard_history((&Self) self) -> ();
         fn check((&Self) self) -> Vec<Error>;
+        fn workload((&Self) self) -> crate::Workload;
+        fn forget_workload((&Self) self) -> ();
+        fn pin_virtual_nodes((&Self) self, pins: impl IntoIterator<Item = (u32, Option<u32>)>) -> ();
         fn cluster_status((&Self) self) -> crate::ClusterStatus;
         fn drain_node((&Self) self, node: u32) -> ();
         fn has_committed((&Self) self, commit_id: &str) -> bool;

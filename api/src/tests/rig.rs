@@ -136,7 +136,9 @@ impl Rig {
     /// The names of the files in the store's table folders.
     pub fn table_files(&self) -> Vec<String> {
         let store = self.env().store;
-        let of_table = |table: String| store.list(&format!("tables/{table}")).unwrap();
-        store.list("tables").unwrap().into_iter().flat_map(of_table).collect()
+        let within = |folder: String| store.list(&folder).unwrap().into_iter().map(move |it| format!("{folder}/{it}"));
+        let of_groups = |path: String| if path.contains('.') { vec![path] } else { within(path).collect() };
+        let paths = within("tables".into()).flat_map(within).flat_map(of_groups);
+        paths.map(|path| path.rsplit('/').next().unwrap().into()).collect()
     }
 }

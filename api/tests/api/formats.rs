@@ -18,7 +18,8 @@ const USERS: &str = "CREATE USER ann PASSWORD 'a'; CREATE USER bo PASSWORD 'b'; 
 /// keeps the result, for the release of a new format version.
 fn stock(folder: &Path) {
     let forever = Duration::from_secs(1000 * 365 * 24 * 3600);
-    let db = Db::open_with(folder, Options::new().retention(forever).epoch_length(Duration::from_millis(1))).unwrap();
+    let options = Options::new().retention(forever).publication_retention(forever);
+    let db = Db::open_with(folder, options.epoch_length(Duration::from_millis(1))).unwrap();
     let types =
         "INTEGER BOOLEAN SMALLINT BIGINT REAL DOUBLE DECIMAL(9,2) DECIMAL(38,1) TEXT BINARY DATE TIMESTAMP TIMESTAMPTZ";
     let schema = types.split(' ').zip('a'..).fold(Schema::new(), |it, (ty, name)| it.column(name, ty.parse().unwrap()));
@@ -30,6 +31,7 @@ fn stock(folder: &Path) {
     db.import(Import::reader("rows", std::io::Cursor::new(csv)).table("t")).unwrap();
     stock_laid_out(&db);
     stock_views(&db);
+    stock_published(&db);
     #[cfg(feature = "sql")]
     db.session().script(USERS).unwrap();
     db.update("t", 2, [("c", 20)]).unwrap();
@@ -72,6 +74,26 @@ fn stock_views(db: &Db) {
     db.create_view("current", View::new(query)).unwrap();
     db.create_view("later", View::new(query).refresh_every(Duration::MAX)).unwrap();
     db.update("sales", 99, [("k", 1)]).unwrap();
+}
+
+/// What version 5 adds: logs of two groups, with a vector, a checkpoint, and files that only they keep.
+fn stock_published(db: &Db) {
+    let rows = Import::reader("rows", "k,a,b\n1,1,1\n2,2,2\n3,3,3\n4,4,4\n".as_bytes());
+    db.import(rows.table("shown").key(["k"]).column_groups([["b"]])).unwrap();
+    db.delete("shown", 1).and_then(|_| db.publish(["shown"])).unwrap();
+    db.compact().and_then(|()| db.publish(["shown"])).unwrap();
+    db.delete("shown", 2).and_then(|_| db.publish(["shown"])).unwrap();
+}
+
+/// The logs go on from the versions that they have, and tables of any version can be published.
+fn verify_published(db: &Db, version: u32) {
+    (version >= 5).then(|| db.delete("shown", 3).unwrap());
+    let tables = db.publish(ALL).unwrap().tables;
+    let versions = |name| tables.iter().filter(|it| it.table == name).map(|it| it.version).collect::<Vec<_>>();
+    assert_eq!(versions("t"), [0]);
+    assert_eq!(versions("wide"), if version >= 2 { &[0, 0][..] } else { &[] });
+    assert_eq!(versions("shown"), if version >= 5 { &[3, 3][..] } else { &[] });
+    assert_eq!(db.check(), Ok(vec![]));
 }
 
 fn verify_views(Scratch { db, .. }: &Scratch) {
@@ -124,6 +146,7 @@ fn verify(stocked: &Path, version: u32) {
         assert_eq!(db.check(), Ok(vec![]));
         db.compact().unwrap();
     }
+    verify_published(db, version);
     (version >= 3).then(|| verify_views(&scratch));
     #[cfg(feature = "sql")]
     if version >= 3 {
@@ -140,12 +163,25 @@ fn what_this_build_writes_opens() {
     let scratch = tempfile::tempdir().unwrap();
     let folder = std::env::var_os("ES2_NEW_FORMAT").map_or(scratch.path().into(), std::path::PathBuf::from);
     stock(&folder);
-    verify(&folder, 3);
+    verify(&folder, 5);
+}
+
+#[test]
+fn a_stored_workload_record_is_read() {
+    let (folder, formats) = (tempfile::tempdir().unwrap(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats"));
+    copy(&formats.join("3"), &folder.path().join("db"));
+    copy(&formats.join("workload-1"), &folder.path().join("db/workload"));
+    let workload = Db::open(folder.path().join("db")).unwrap().workload().unwrap();
+    let requests: Vec<_> = workload.requests.iter().map(|it| (it.count, it.statements.join("; "))).collect();
+    assert_eq!(requests, [(2, "DELETE FROM long WHERE k = ?".into())]);
+    let partitions: Vec<_> = workload.transactions.iter().map(|it| it.partitions.clone()).collect();
+    assert_eq!(partitions, [[("long".into(), 0)], [("long".into(), 1)]]);
 }
 
 #[test]
 fn each_released_format_opens() {
-    for version in 1..=3 {
+    // Version 4 is a cluster's.
+    for version in [1, 2, 3, 5] {
         verify(&Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/formats/{version}")), version);
     }
 }

@@ -15,6 +15,7 @@ mod sql;
 #[cfg(feature = "sql")]
 mod view_queries;
 mod views;
+mod workload;
 
 use es2::blocking::Db;
 use es2::{ALL, Error, Result, Row};

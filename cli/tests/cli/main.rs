@@ -1,6 +1,7 @@
 //! The binary, as a shell would use it.
 #![allow(clippy::unwrap_used)]
 
+mod advise;
 mod sql;
 mod stores;
 mod transfer;

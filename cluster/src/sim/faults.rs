@@ -34,7 +34,7 @@ pub fn strike(site: &Arc<Site>) {
         (own.host.clone(), own.running.clone())
     };
     let from_peers = || (0..count).flat_map(|other| [(machine, Some(other)), (other, Some(machine))]);
-    match scheduler.below(20) {
+    match scheduler.below(22) {
         0..4 => restart(site, machine, span),
         4 => (0..count).for_each(|machine| restart(site, machine, scheduler.millis(50, 3000))),
         5..8 => host.iter().for_each(|host| scheduler.pause(host.process, span)),
@@ -59,6 +59,11 @@ pub fn strike(site: &Arc<Site>) {
                 let _ = it.cluster.leave();
                 own.scheduler.clone().after(it.host.process, Duration::ZERO, move || restart(&own, machine, span));
             }));
+        }),
+        19..21 => running.into_iter().for_each(|it| {
+            let node = || Some(scheduler.below(count as u64 + 1) as u32).filter(|&node| node > 0);
+            let pins: Vec<_> = (0..it.cluster.node.virtual_nodes as u32).map(|at| (at, node())).collect();
+            it.host.clone().spawn_blocking(Box::new(move || drop(it.cluster.pin(&pins))));
         }),
         _ => site
             .store

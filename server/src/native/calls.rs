@@ -80,6 +80,9 @@ impl Caller {
                 self.manage(|it, rights| it.node()?.status(|def| rights.check(def, Privilege::Read).is_ok())).await
             }
             Call::Drain(node) => self.administer("drain a node", move |it| it.node()?.drain(node)).await,
+            Call::Pin(pins) => self.administer("pin virtual nodes", move |it| it.node()?.pin(&pins)).await,
+            Call::Workload => self.administer("read the workload", Database::workload).await,
+            Call::ForgetWorkload => self.administer("forget the workload", Database::forget_workload).await,
             Call::HasCommitted(id) => self.manage(move |it, _| it.node()?.has_committed(id)).await,
             Call::Table(table) => reply(Ok(Head::of(&self.table(&self.catalog()?, &table, Privilege::Read)?.def))),
             Call::Get { transaction, table, rows, columns } => {
@@ -140,6 +143,8 @@ impl Caller {
             Call::Compact => self.administer("compact", |it| it.store.compact()).await,
             Call::Checkpoint => self.administer("checkpoint", |it| it.store.checkpoint()).await,
             Call::DiscardHistory => self.administer("discard history", |it| it.store.discard_history()).await,
+            Call::Publish(tables) => self.administer("publish", move |it| it.publish(&tables)).await,
+            Call::Withdraw(tables) => self.administer("withdraw", move |it| it.store.withdraw(&tables)).await,
             Call::Check => self.administer("check the database", Database::check).await,
             Call::Adjust(adjustment) => self.administer("change settings", move |it| adjustment.apply(&it.store)).await,
             Call::Session { is_read_only } => reply(self.hold(Sql::new(self.clone(), is_read_only), None)),

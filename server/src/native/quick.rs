@@ -32,7 +32,8 @@ impl Caller {
         self.node.database.cluster.as_ref()?;
         let table = self.table(&self.catalog().ok()?, table, Privilege::Read).ok()?;
         let (columns, key) = (Projection::new(&table.def, columns).ok()?, encode::key(&table.def, key.clone()).ok()?);
-        let commit = one_shot(Op { table: table.def.clone(), key, action: Action::Read(None) })?;
+        let commit =
+            one_shot(Op { table: table.def.clone(), key, action: Action::Read(columns.chosen().map(Into::into)) })?;
         table.reads.note_get();
         let outcome = self.try_commit(Work::Get, commit, None).await?;
         Some(outcome.and_then(|found| found.rows.iter().flatten().map(|row| columns.row(row)).collect()))

@@ -107,14 +107,20 @@ impl Caller {
                     table.reads.note_get();
                     let row = match open {
                         Some(open) => open.get(def, &key, &columns.columns())?,
-                        None => snapshot.get(def.id, &key, columns.chosen())?,
+                        None => {
+                            es2_txn::record_get(snapshot.recorder(), def, &key, columns.chosen());
+                            snapshot.get(def.id, &key, columns.chosen())?
+                        }
                     };
                     return row.iter().map(|row| columns.row(row)).collect();
                 }
             };
             let scan = BoundScan::of(columns, Some(&condition))?;
-            let scan =
-                if let Some(open) = open { scan.open_in(database, open) } else { scan.open(database, &snapshot) }?;
+            let scan = if let Some(open) = open {
+                scan.open_in(database, open)
+            } else {
+                scan.recorded(&snapshot).open(database, &snapshot)
+            }?;
             let (mut all, mut held_bytes) = (Vec::new(), 0);
             while let Some(rows) = scan.next_rows()? {
                 held_bytes += size_bytes(&rows.1) + rows.0 * rows.1.len() * size_of::<es2_types::Value>();

@@ -12,6 +12,7 @@ use sqlparser::ast::{TransactionAccessMode, TransactionMode};
 use super::cursors::Cursors;
 use crate::run::Transaction;
 use crate::settings;
+use crate::template::Trail;
 
 const MOST_SAVEPOINTS: usize = 100_000;
 
@@ -22,6 +23,7 @@ pub(super) struct Block {
     pub transaction: Option<Transaction>,
     pub created: Vec<Created>,
     pub cursors: Cursors,
+    pub trail: Trail,
     /// How many cursors have been declared.
     pub declared: u64,
     /// Each with the numbers of tables that had been created and of cursors that had been declared.
@@ -30,8 +32,8 @@ pub(super) struct Block {
 
 impl Block {
     pub fn new(isolation: Isolation) -> Self {
-        let (created, cursors, savepoints) = Default::default();
-        Self { isolation, is_read_only: false, transaction: None, created, cursors, declared: 0, savepoints }
+        let (created, cursors, trail, savepoints) = Default::default();
+        Self { isolation, is_read_only: false, transaction: None, created, cursors, trail, declared: 0, savepoints }
     }
 
     /// Uses the transaction, if it has read or written.
@@ -98,6 +100,7 @@ impl Block {
     }
 
     pub fn commit(mut self, database: &Database) -> Result<()> {
+        self.trail.record(database.store.recorder(), true);
         self.take()?.map(|open| database.commit(open.into_one_shot()?)).transpose()?;
         self.created.iter_mut().for_each(|table| table.is_kept = true);
         Ok(())

@@ -95,11 +95,30 @@ impl Session {
         {
             return None;
         }
-        read.direct.peek(|select| {
-            self.user
-                .map_or(Some(()), |id| store.rights(Some(id)).ok()?.check(&select.scope.def, Privilege::Read).ok())?;
-            store.snapshot().map_or_else(|error| Some(Err(error)), |now| select.get(&now, parameters, may_read))
-        })
+        read.direct
+            .peek(|select| {
+                self.user.map_or(Some(()), |id| {
+                    store.rights(Some(id)).ok()?.check(&select.scope.def, Privilege::Read).ok()
+                })?;
+                store.snapshot().map_or_else(|error| Some(Err(error)), |now| select.get(&now, parameters, may_read))
+            })
+            .inspect(|_| self.record_alone(prepared))
+    }
+
+    #[inline]
+    fn record_alone(&self, prepared: &Prepared) {
+        if let Some((template, recorder)) = prepared.template.as_ref().zip(self.engine.database.store.recorder()) {
+            template.record(recorder);
+        }
+    }
+
+    /// Enters a statement that has succeeded in the workload record, at the end of any transaction that it is in.
+    fn record(&mut self, prepared: &Prepared) {
+        match (&mut self.stage, &prepared.template) {
+            _ if matches!(prepared.kind, Kind::Prepare(..)) => {}
+            (Stage::Open(block), Some(template)) => block.trail.add(template),
+            _ => self.record_alone(prepared),
+        }
     }
 
     /// Parses a statement and runs it.
@@ -117,7 +136,7 @@ impl Session {
                 "COPY is not supported here, only over the PostgreSQL protocol; use an import or an export"
             )),
         };
-        outcome.map_err(|error| {
+        outcome.inspect(|_| self.record(prepared)).map_err(|error| {
             self.fail();
             point(error, &prepared.text)
         })
@@ -263,7 +282,7 @@ impl Session {
                 let transaction = match &block.transaction {
                     Some(transaction) => transaction,
                     None => {
-                        let open = database.begin(database.store.snapshot()?, block.isolation);
+                        let open = database.begin(database.store.snapshot()?, block.isolation).described();
                         block.transaction.insert(database.store.lease(None, Some(open)).into())
                     }
                 };
@@ -319,7 +338,8 @@ impl Session {
                 ));
             }
             Stage::Open(block) if commits => block.commit(&self.engine.database)?,
-            _ => {}
+            Stage::Open(block) => block.trail.record(self.engine.database.store.recorder(), false),
+            Stage::Failed(_) => {}
         }
         Ok(Answer::default())
     }

@@ -108,12 +108,14 @@ impl Session {
                 let isolation = self.isolation_for(prepared);
                 let (commit, answer) =
                     write.stage_alone(self.start(prepared, parameters, Manner::Quick)?, isolation)?;
+                self.record(prepared);
                 Step::Commit(commit, answer)
             }
             (Kind::Other(it), Stage::Open(block))
                 if matches!(**it, Statement::Commit { chain: false, modifier: None, .. })
                     && block.with(|open| Ok(open.as_ref().map(|it| it.commits_quickly()))) == Ok(Some(true)) =>
             {
+                block.trail.record(self.engine.database.store.recorder(), true);
                 let open = block.take();
                 self.stage = Stage::Idle;
                 Step::Commit(open?.map_or_else(|| Ok(OneShot::default()), |it| it.into_one_shot())?, Answer::default())
@@ -122,7 +124,7 @@ impl Session {
                 Step::Blocks { is_query: matches!(**it, Statement::Execute { .. } | Statement::Analyze(_)) }
             }
             (Kind::Read(_) | Kind::Write(_) | Kind::Other(_), _) => {
-                Step::Done(Ok(self.dispatch(prepared, parameters, Manner::Quick)?))
+                Step::Done(Ok(self.dispatch(prepared, parameters, Manner::Quick).inspect(|_| self.record(prepared))?))
             }
             (kind, _) => Step::Blocks { is_query: matches!(kind, Kind::Explain { .. } | Kind::Declare(..)) },
         })
@@ -159,7 +161,10 @@ impl Session {
     /// Runs a COPY. One that takes rows gets them from `rows`, which may be asked for them more than once.
     pub fn copy(&mut self, prepared: &Prepared, rows: Copied<'_>) -> Result<Answer> {
         let manner = if prepared.copy.as_ref().is_some_and(|it| it.is_in) { Manner::Copy(rows) } else { Manner::Usual };
-        prepared.with_room(|| self.dispatch(prepared, &[], manner)).inspect_err(|_| self.fail())
+        prepared
+            .with_room(|| self.dispatch(prepared, &[], manner))
+            .inspect(|_| self.record(prepared))
+            .inspect_err(|_| self.fail())
     }
 }
 

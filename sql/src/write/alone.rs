@@ -51,7 +51,7 @@ impl Gate for Validation<'_> {
 }
 
 fn begin(run: &Run<'_>, isolation: Isolation) -> Transaction {
-    run.database().store.lease(None, Some(run.database().begin(run.snapshot.clone(), isolation))).into()
+    run.database().store.lease(None, Some(run.database().begin(run.snapshot.clone(), isolation).described())).into()
 }
 
 fn take(run: &Run<'_>) -> Result<Interactive> {

@@ -190,7 +190,7 @@ impl Change {
                 rewrite(target, run, it, self.query_of_rows(target, it)?.run(run, None)?, has_join, may_bypass)
             }
             (None, Some(predicate)) => {
-                Ok(Effect { changed: run.database().delete_where(def, predicate)?, ..Effect::default() })
+                Ok(Effect { changed: run.database().delete_described(def, predicate)?, ..Effect::default() })
             }
             (None, None) => Err(es2_txn::too_large()),
         }

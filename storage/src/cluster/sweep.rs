@@ -13,6 +13,8 @@ impl Store {
         let context = &self.inner.context;
         let (store, Some(peers)) = (&*context.env.store, context.peers()?) else { return Ok(()) };
         self.inner.load_latest()?;
+        // Other files are swept even if this fails, and it is tried again in the next round.
+        let _ = self.inner.tend_publications();
         let (state, oldest_snapshot) = (self.inner.state(), peers.oldest_snapshot());
         // A snapshot may have taken its segments from a manifest that was a moment old.
         let cutoff = context.env.clock.now().min(oldest_snapshot).minus(context.config.grace);

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use es2_catalog::TableId;
+use es2_catalog::{TableDef, TableId};
 use es2_types::Result;
 use es2_types::key::Keys;
 
@@ -67,6 +67,21 @@ impl Inner {
                 Err(_) => return,
             }
         }
+    }
+
+    /// Rewrites the segments of a table that `is_unfit`, given its definition, picks out.
+    pub(crate) fn rewrite<F: Fn(&Member) -> bool>(&self, id: TableId, is_unfit: impl Fn(&TableDef) -> F) -> Result<()> {
+        let unfit = || -> Vec<Member> {
+            let Some(table) = self.state().tables.get(&id).cloned() else { return Vec::new() };
+            let is_unfit = is_unfit(&table.def);
+            table.members.iter().filter(|member| member.live_rows() > 0 && is_unfit(member)).cloned().collect()
+        };
+        while !unfit().is_empty() {
+            let _alone = self.compacting.write();
+            let (plans, horizon) = (plan::each(&unfit(), &self.context.config), self.state().horizon_at(&self.context));
+            self.check_running().and_then(|()| self.run(id, plans, horizon, &|| self.check_running()))?;
+        }
+        Ok(())
     }
 
     /// With `only_own`, a node leaves the partitions of others to them. The owner of the first has the mixed segments.

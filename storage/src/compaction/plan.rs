@@ -86,6 +86,19 @@ pub(super) fn next(
             }
         }
     });
+    one_step(plans)
+}
+
+/// The plans of the next step toward rewriting each of some segments in its place.
+pub(super) fn each(members: &[Member], config: &Config) -> Vec<Plan> {
+    one_step(members.iter().map(|member| alone(member, config)))
+}
+
+fn alone(member: &Member, config: &Config) -> Plan {
+    Plan { run: Some(member.run), ..merge(&[vec![member]], config, |_| true) }
+}
+
+fn one_step(plans: impl Iterator<Item = Plan>) -> Vec<Plan> {
     let mut planned_bytes = 0;
     let plans = plans.take_while(|plan| {
         let has_room = planned_bytes < STEP_BYTES;
@@ -126,8 +139,7 @@ fn merge_alike(mut runs: Vec<Vec<&Member>>, is_crowded: bool, config: &Config, h
     if is_crowded && runs.len() >= 2 {
         return Some(merge(&runs[..runs.len().min(TIER_RUNS)], config, is_wasteful));
     }
-    let member = *runs.iter().flatten().find(|member| is_wasteful(member))?;
-    Some(Plan { run: Some(member.run), ..merge(&[vec![member]], config, |_| true) })
+    runs.iter().flatten().find(|member| is_wasteful(member)).map(|member| alone(member, config))
 }
 
 /// Makes each of `homes` one run, with only the table's present rows and columns.

@@ -12,12 +12,13 @@ use super::EXTENSION;
 use crate::cluster::{Marks, Retired};
 use crate::context::Context;
 use crate::deletions::{DeathsFile, read_dead};
+use crate::delta::PinsEntry;
 use crate::envelope::seal_as;
 use crate::files::{FileId, FileKind, FileRef, SmallFile, Stage, StoredFile};
 use crate::index_file::IndexMeta;
 use crate::log::LogMark;
 use crate::members::{Member, Members};
-use crate::segment::SegmentMeta;
+use crate::segment::{SegmentFileMeta, SegmentMeta};
 use crate::state::State;
 use crate::{IndexFile, Reads, Segment, Settings, TableState, Timestamp};
 
@@ -67,6 +68,8 @@ pub(crate) struct Manifest {
     pub marks: Option<Arc<Marks>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     retired: Vec<(Timestamp, TableEntry)>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    published: Vec<PinsEntry>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -140,6 +143,7 @@ impl Manifest {
             tables: state.tables.values().map(|table| TableEntry::of(table)).collect(),
             marks: state.marks.clone(),
             retired: state.retired.iter().map(|it| (it.until, TableEntry::of(&it.table))).collect(),
+            published: state.published.iter().map(|(&table, pins)| PinsEntry::of(table, pins)).collect(),
         }
     }
 
@@ -157,8 +161,14 @@ impl Manifest {
     }
 
     pub fn sealed(&self) -> Vec<u8> {
-        // Only a cluster needs version 4, so earlier releases go on reading other databases.
-        seal_as(EXTENSION, if self.marks.is_some() { 4 } else { 3 }, &json(self))
+        // The earliest version that has all of it, so that earlier releases go on reading what they can.
+        let has_folders = self.segment_files().any(|file| file.folder > 0);
+        let version = match () {
+            _ if has_folders || !self.published.is_empty() || self.settings.publication_retention_ms.is_some() => 5,
+            _ if self.marks.is_some() => 4,
+            _ => 3,
+        };
+        seal_as(EXTENSION, version, &json(self))
     }
 
     /// The state that it describes, with empty write caches.
@@ -184,8 +194,14 @@ impl Manifest {
             let known = known.find(|it| (it.until, it.table.def.id) == (until, entry.definition.id));
             Ok(Retired { until, table: entry.load_over(context, known.map(|it| &it.table))? })
         };
+        let tables: BTreeMap<_, _> = self.tables.into_iter().map(table).collect::<Result<_>>()?;
+        let pins = |entry: PinsEntry| {
+            let table = tables.get(&entry.table).map(|table| &**table);
+            (entry.table, Arc::new(entry.load(context, table)))
+        };
         Ok(State {
-            tables: self.tables.into_iter().map(table).collect::<Result<_>>()?,
+            published: self.published.into_iter().map(pins).collect(),
+            tables,
             retired: self.retired.into_iter().map(retired).collect::<Result<_>>()?,
             marks: self.marks,
             next_id: self.next_id,
@@ -197,10 +213,17 @@ impl Manifest {
         })
     }
 
-    /// The files that it names, each with the checksum that it has for it.
+    fn table_files(&self) -> impl Iterator<Item = &TableFiles> {
+        self.tables.iter().chain(self.retired.iter().map(|it| &it.1)).map(|table| &table.files)
+    }
+
+    fn segment_files(&self) -> impl Iterator<Item = &SegmentFileMeta> {
+        self.table_files().flat_map(|it| it.segments.iter().chain(&it.history)).flat_map(|it| &it.contents.files)
+    }
+
+    /// The files of its tables, each with the checksum that it has for it.
     pub fn files(&self) -> HashMap<FileId, u32> {
-        let tables = || self.tables.iter().chain(self.retired.iter().map(|it| &it.1)).map(|table| &table.files);
-        let segments = tables().flat_map(|it| it.segments.iter().chain(&it.history)).flat_map(|it| &it.contents.files);
+        let (tables, segments) = (|| self.table_files(), self.segment_files());
         let small = tables().flat_map(|table| table.dead.iter().chain(table.deaths.iter().map(|entry| &entry.file)));
         let indexes =
             tables().flat_map(|table| &table.segments).flat_map(|it| &it.indexes).map(|it| (it.id, it.tail.checksum));
@@ -265,13 +288,13 @@ impl TableEntry {
             let written = written.filter(|written| written.groups.columns.len() == contents.files.len());
             let written =
                 written.ok_or_else(|| def.locate(err!(Corrupt, "the manifest lacks a segment's definition")))?;
-            let stored = |id| Arc::new(StoredFile::new(context, def.id, id, FileKind::Segment, Stage::Published));
-            let files = contents.files.iter().map(|file| stored(file.id)).collect();
+            let stored = |id, group| StoredFile::new(context, (def.id, group), id, FileKind::Segment, Stage::Published);
+            let files = contents.files.iter().map(|file| Arc::new(stored(file.id, file.folder))).collect();
             let segment = Segment::new(contents, files, written.clone()).under(&def);
             let dead = Arc::new(dead.remove(&segment.id()).unwrap_or_default());
             let index = |meta: IndexMeta| IndexFile {
                 meta,
-                file: StoredFile::new(context, def.id, meta.id, FileKind::Index, Stage::Published),
+                file: StoredFile::new(context, (def.id, 0), meta.id, FileKind::Index, Stage::Published),
             };
             Ok(Member {
                 segment,

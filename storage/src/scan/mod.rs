@@ -220,8 +220,13 @@ impl TableView {
 
     /// A reader of the rows of a segment that it sees.
     fn rows_of(&self, segment: usize) -> Result<SegmentRows> {
-        let (member, time) = (self.member(segment), self.time());
-        let mut dead = member.dead.clone();
+        let member = self.member(segment);
+        Ok(SegmentRows::new(member, self.dead_in(member)?, self.time()))
+    }
+
+    /// The positions of a segment that had died by its time.
+    pub(crate) fn dead_in(&self, member: &Member) -> Result<Arc<RoaringBitmap>> {
+        let (mut dead, time) = (member.dead.clone(), self.time());
         if member.last_death > time && !dead.is_empty() {
             let revived = match self.revived.get() {
                 Some(revived) => revived,
@@ -229,7 +234,7 @@ impl TableView {
             };
             revived.get(&member.segment.id()).into_iter().for_each(|alive| dead = Arc::new(&*dead - alive));
         }
-        Ok(SegmentRows::new(member, dead, time))
+        Ok(dead)
     }
 
     /// For each partition, whether a row of it can meet a condition.

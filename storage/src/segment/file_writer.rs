@@ -46,7 +46,8 @@ impl FileWriter {
     ) -> Result<Self> {
         let columns: Vec<_> =
             def.groups.columns[group].iter().copied().chain(def.types.len()..sample.num_columns()).collect();
-        let (sample, file) = (sample.project(&columns)?, StoredFile::stage(context, def.id, FileKind::Segment)?);
+        let (sample, file) =
+            (sample.project(&columns)?, StoredFile::stage(context, (def.id, group), FileKind::Segment)?);
         let options = ArrowWriterOptions::new().with_properties(encoding::properties(&sample, page_rows)?);
         let options = options.with_skip_arrow_metadata(true);
         let writer = ArrowWriter::try_new_with_options(ChecksumWriter::new(file.create()?), sample.schema(), options);
@@ -87,6 +88,7 @@ impl FileWriter {
         self.writer.finish()?;
         let sink = self.writer.inner_mut();
         let (tail_checksum, directory_bytes) = (sink.finish()?, directory.len() as u64);
-        Ok(SegmentFileMeta { id: self.file.id, bytes: sink.written_bytes, tail_offset, directory_bytes, tail_checksum })
+        let (id, folder) = (self.file.id, self.file.group);
+        Ok(SegmentFileMeta { id, folder, bytes: sink.written_bytes, tail_offset, directory_bytes, tail_checksum })
     }
 }

@@ -99,11 +99,18 @@ impl Places {
 #[serde(deny_unknown_fields)]
 pub(crate) struct SegmentFileMeta {
     pub id: FileId,
+    /// The group whose folder it is in. Before version 5, all are in the first's.
+    #[serde(default, skip_serializing_if = "is_first")]
+    pub folder: usize,
     pub bytes: u64,
     /// The tail is es2's directory, then Parquet's page indexes and footer.
     pub tail_offset: u64,
     pub directory_bytes: u64,
     pub tail_checksum: u32,
+}
+
+fn is_first(folder: &usize) -> bool {
+    *folder == 0
 }
 
 /// A sorted, immutable part of a table, as one definition of the table sees it.

@@ -312,7 +312,8 @@ impl<'a> Follower<'a> {
         let db = self.db;
         group.iter().try_for_each(|ready| self.relax(&ready.changes))?;
         loop {
-            let mut transaction = db.begin(db.store.snapshot()?, Isolation::Serializable);
+            // It has many of the source's transactions, which the workload record must not take for one.
+            let mut transaction = db.begin(db.store.snapshot()?, Isolation::Serializable).described();
             let mut applier = Applier { transaction: &mut transaction, catalog: &self.catalog };
             let applied = group.iter().flat_map(|ready| &ready.changes).try_for_each(|change| applier.apply(change));
             let written = applied.and_then(|()| self.bookmark.write(&mut transaction, &self.saved));
