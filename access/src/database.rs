@@ -24,7 +24,8 @@ pub struct Database {
     pub store: Arc<Store>,
     /// Is there if it is a node of a cluster.
     pub cluster: Option<Arc<Cluster>>,
-    pub(crate) optimizer: Arc<Optimizer>,
+    /// Plans its reads.
+    pub optimizer: Arc<Optimizer>,
     planner: Planner,
 }
 

@@ -15,6 +15,6 @@ pub use database::Database;
 pub use describe::{ColumnInfo, Description, IndexInfo, PartitionInfo, SnapshotInfo, TableInfo};
 pub use encode::Projection;
 pub use es2_txn::block_on;
-pub use optimizer::{AccessPath, Candidate, Explanation, Optimizer};
+pub use optimizer::{AccessPath, Candidate, Explanation, FewRows, Optimizer};
 pub use scan::{BoundScan, OrderRequest, Scan, ScanRequest};
 pub use translate::{Pairing, rows};

@@ -124,7 +124,7 @@ impl BoundScan {
     #[inline]
     pub fn look_up(&self, database: &Database, snapshot: &Snapshot, may_read: bool) -> Result<Option<Vec<Row>>> {
         let found = database.optimizer.look_up(&snapshot.view(self.projection.def.id)?, &self.spec, may_read);
-        found.map(|rows| rows.iter().map(|row| self.projection.row(row)).collect()).transpose()
+        found.map(|few| few.rows.iter().map(|row| self.projection.row(row)).collect()).transpose()
     }
 
     /// Enters it in the workload record, as a request of its own.

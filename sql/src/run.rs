@@ -62,8 +62,8 @@ impl Run<'_> {
     }
 
     /// The same before a key is read in the transaction.
-    pub fn check_warm(&self, def: &TableDef, key: &KeyBytes) -> Result<()> {
-        self.check_quick(|| self.with(|open| Ok(open.is_warm(def.id, key))))
+    pub fn check_warm(&self, def: &Arc<TableDef>, key: &KeyBytes) -> Result<()> {
+        self.check_quick(|| self.with(|open| Ok(open.finds_warm(def, key))))
     }
 
     /// Makes the statistics of some tables anew, or of all that may be read.

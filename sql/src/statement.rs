@@ -58,11 +58,13 @@ impl Read {
 
     pub fn select(&self, run: &Run<'_>) -> Option<Arc<Select>> {
         let bind = || Select::bind(&self.query.tree, &run.snapshot).ok_or_else(|| unsupported("this on the fast path"));
-        self.direct.get(|select| is_current(&run.snapshot, &select.scope.def), bind).ok()
+        self.direct.get(|select| select.tables().all(|def| is_current(&run.snapshot, def)), bind).ok()
     }
 
     pub fn shape(&self, run: &Run<'_>) -> Result<Arc<Shape>> {
-        self.select(run).map_or_else(|| self.query.shape(run), |select| Ok(select.shape.clone()))
+        self.select(run)
+            .filter(|it| it.may_scan)
+            .map_or_else(|| self.query.shape(run), |select| Ok(select.shape.clone()))
     }
 
     pub fn run(&self, run: &Run<'_>) -> Result<Answer> {

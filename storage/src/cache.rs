@@ -33,7 +33,7 @@ const SHARD_BYTES: usize = 32 << 20;
 pub(crate) enum PageKey {
     /// A page of one column group, for gets.
     Rows(FileId, usize),
-    /// Just the keys of such a page, for unique indexes.
+    /// Just the keys of such a page, for unique indexes and walks.
     Keys(FileId, usize),
     /// The bloom filter of a row group.
     Bloom(FileId, usize),
@@ -175,6 +175,11 @@ impl Caches {
 
     pub fn row(&self, table: TableId, key: &[u8]) -> Option<CachedRow> {
         self.rows.get(&self.hasher.hash_one((table, key))).filter(|cached| cached.row.prefix() == key)
+    }
+
+    /// It may be wrong now and then, and does not count as a use.
+    pub fn may_have_row(&self, table: TableId, key: &[u8]) -> bool {
+        self.rows.contains_key(&self.hasher.hash_one((table, key)))
     }
 
     pub fn keep_row(&self, table: TableId, cached: CachedRow) {

@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use arrow::array::{ArrayRef, Int64Array};
-use es2_catalog::TableDef;
+use es2_catalog::{GroupSet, TableDef};
 use es2_types::Result;
 
+use crate::cache::CachedRow;
 use crate::context::Context;
 use crate::deletions::Deaths;
 use crate::indexing::build_indexes;
@@ -16,7 +17,7 @@ use crate::members::{Member, NewRuns};
 use crate::publisher::Publisher;
 use crate::segment::{PartitionWriter, SegmentWriter, Times};
 use crate::store::Inner;
-use crate::write_cache::CHUNK_VERSIONS;
+use crate::write_cache::{CHUNK_VERSIONS, Versions};
 use crate::{TableState, Timestamp, Tuple, WriteCache, tuples_to_columns};
 
 impl Inner {
@@ -130,7 +131,7 @@ pub(crate) fn write_out(
     let mut history_writer = SegmentWriter::new(context, def, Times::BeginAndEnd);
     let mut current = RowWriter::new(context, def, times, |columns| current_writer.write(columns));
     let mut history = RowWriter::new(context, def, Times::BeginAndEnd, |columns| history_writer.write(columns));
-    for of_key in versions.by_key.values() {
+    for of_key in versions.by_key() {
         for (nth, &index) in of_key.iter().enumerate() {
             let version = &versions.all[index as usize];
             let Some(row) = &version.row else { continue };
@@ -147,9 +148,29 @@ pub(crate) fn write_out(
     current.finish().and_then(|()| history.finish())?;
     let mut added = NewRuns::default().place(context, current_writer.finish()?, (oldest, newest));
     build_indexes(context, &mut added, 1)?;
+    renew_cached_rows(context, def, &versions, &added);
 
     let replaced = |segment| Member { last_death: newest, ..Member::new(segment, 0, oldest, newest) };
     Ok(Written { added, history: history_writer.finish()?.into_iter().map(replaced).collect(), newest })
+}
+
+/// Replaces the rows in the row cache whose keys were written, so that those who read them again need not decode a page.
+fn renew_cached_rows(context: &Context, def: &TableDef, versions: &Versions, added: &[Member]) {
+    // Only then is the order of the keys that of the positions.
+    if def.partitioner.is_some() && added.len() > 1 {
+        return;
+    }
+    let current = versions.by_key().filter_map(|of_key| versions.all.get(*of_key.last()? as usize));
+    let places = added.iter().flat_map(|member| (0..member.rows()).map(|position| (member.segment.id(), position)));
+    let mut bytes = Vec::new();
+    for ((key, row), (segment, position)) in current.filter_map(|it| Some((&it.key, it.row.as_ref()?))).zip(places) {
+        if context.caches.may_have_row(def.id, key) {
+            bytes.clear();
+            [&key[..], row].into_iter().for_each(|part| bytes.extend_from_slice(part));
+            let (row, revision) = (Tuple::with_prefix(&bytes, key.len()), def.revision);
+            context.caches.keep_row(def.id, CachedRow { segment, position, revision, groups: GroupSet::ALL, row });
+        }
+    }
 }
 
 /// Gives `emit` as columns the rows that it gets one by one.

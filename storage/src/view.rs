@@ -171,13 +171,17 @@ impl Snapshot {
             None if self.is_past => return Ok(Lookup::NotCached),
             None => {}
         }
-        for cache in [&table.active].into_iter().chain(&table.frozen).filter(|cache| !cache.is_empty()) {
-            if let Some(row) = cache.get(key, cache.prefix_at(self.timestamp)) {
-                return Ok(row.map_or(Lookup::Absent, Lookup::Found));
-            }
+        if let Some(row) = self.written(table, key) {
+            return Ok(row.map_or(Lookup::Absent, Lookup::Found));
         }
         let groups = columns.map_or(GroupSet::ALL, |columns| table.def.groups.needed_for(columns.iter().copied()));
         lookup_in_segments(&self.context, table, key, groups, may_read)
+    }
+
+    /// A key's state in the write caches: `None` if they do not have it, `Some(None)` if it is deleted.
+    #[inline]
+    pub fn written(&self, table: &TableState, key: &[u8]) -> Option<Option<Tuple>> {
+        [&table.active].into_iter().chain(&table.frozen).find_map(|cache| cache.get_at(key, self.timestamp))
     }
 
     /// [`Self::lookup`] that may read.

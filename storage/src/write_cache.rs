@@ -5,6 +5,7 @@
 
 use std::any::Any;
 use std::collections::BTreeMap;
+use std::hash::BuildHasher;
 use std::ops::{Bound, Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
@@ -14,19 +15,21 @@ use es2_catalog::IndexId;
 use es2_types::column::ColumnBuilder;
 use es2_types::tuple::Decoder;
 use es2_types::{Result, Type};
+use foldhash::quality::RandomState;
+use hashbrown::HashTable;
 use parking_lot::{Mutex, RwLock};
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use crate::Timestamp;
 use crate::shadow::Shadows;
 
-/// An encoded key. Most fit without an allocation.
-pub type KeyBytes = SmallVec<[u8; 32]>;
+/// An encoded key. One of up to four integers needs no allocation.
+pub type KeyBytes = SmallVec<[u8; 36]>;
 
 /// Versions that are read under one hold of the lock, and that scans convert to columns at once.
 pub(crate) const CHUNK_VERSIONS: usize = 4096;
-/// What a version costs besides its key and row: its entry, its share of the tree, and the slack of both.
-const VERSION_OVERHEAD_BYTES: usize = 288;
+/// What a version costs besides its key and row: its entry, its share of the tree and the hash table, and their slack.
+const VERSION_OVERHEAD_BYTES: usize = 336;
 const NO_VERSION: u32 = u32::MAX;
 
 /// A row in the tuple encoding. It is cheap to clone.
@@ -98,7 +101,7 @@ pub(crate) struct Version {
 
 /// A key that sorts as its bytes do, but mostly by one comparison of integers and not by a call of `memcmp`.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct SortKey([u64; 2], KeyBytes);
+struct SortKey([u64; 2], KeyBytes);
 
 impl SortKey {
     #[inline]
@@ -110,10 +113,29 @@ impl SortKey {
     }
 }
 
+/// A key in the hash table.
+struct Known {
+    /// It is kept so that the table grows without a look at the keys.
+    hash: u32,
+    last_version: u32,
+    /// Its place in `of_keys`.
+    number: u32,
+}
+
+/// The hash table goes by both the low and the high bits.
+#[inline]
+fn spread(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}
+
 #[derive(Default)]
 pub(crate) struct Versions {
     /// The indexes of each key's versions, ascending.
-    pub by_key: BTreeMap<SortKey, SmallVec<[u32; 4]>>,
+    of_keys: Vec<SmallVec<[u32; 4]>>,
+    /// Places in `of_keys`. Only ranges and new keys pay for the tree.
+    in_order: BTreeMap<SortKey, u32>,
+    by_hash: HashTable<Known>,
+    hasher: RandomState,
     pub all: Vec<Version>,
     /// For each version, the length of the longest prefix in which it is its key's row; 0 for a delete.
     /// It is apart from `all` so that a scan reads four bytes a version.
@@ -124,14 +146,58 @@ impl Versions {
     /// The key's last version within the first `prefix` versions.
     #[inline]
     pub fn find(&self, key: &[u8], prefix: usize) -> Option<usize> {
-        last_within(self.by_key.get(&SortKey::new(key))?, prefix)
+        let hash = self.hasher.hash_one(key) as u32;
+        let known =
+            self.by_hash.find(spread(hash), |it| it.hash == hash && *self.all[it.last_version as usize].key == *key)?;
+        match known.last_version as usize {
+            last if last < prefix => Some(last),
+            _ => last_within(&self.of_keys[known.number as usize], prefix),
+        }
+    }
+
+    fn prefix_at(&self, timestamp: Timestamp) -> usize {
+        // Most snapshots are recent, so the search starts at the end, in steps that double.
+        let (mut end, mut step) = (self.all.len(), 1);
+        while end >= step && self.all[end - step].timestamp > timestamp {
+            (end, step) = (end - step, 2 * step);
+        }
+        let start = (end + 1).saturating_sub(step);
+        start + self.all[start..end].partition_point(|version| version.timestamp <= timestamp)
+    }
+
+    /// Enters the next version under its key, and gives the one before it.
+    fn enter(&mut self, key: &[u8]) -> Option<u32> {
+        let (hash, index, all) = (self.hasher.hash_one(key) as u32, self.all.len() as u32, &self.all);
+        let is_same = |it: &Known| it.hash == hash && *all[it.last_version as usize].key == *key;
+        if let Some(known) = self.by_hash.find_mut(spread(hash), is_same) {
+            self.of_keys[known.number as usize].push(index);
+            return Some(std::mem::replace(&mut known.last_version, index));
+        }
+        let number = self.of_keys.len() as u32;
+        self.by_hash.insert_unique(spread(hash), Known { hash, last_version: index, number }, |it| spread(it.hash));
+        self.in_order.insert(SortKey::new(key), number);
+        self.of_keys.push(smallvec![index]);
+        None
+    }
+
+    /// A delete is told without a look at `all`, which is much larger.
+    pub fn row(&self, version: usize) -> Option<Tuple> {
+        if self.current_until[version] == 0 { None } else { self.all[version].row.clone() }
+    }
+
+    /// The versions of each key, in the order of the keys.
+    pub fn by_key(&self) -> impl Iterator<Item = &[u32]> {
+        self.in_order.values().map(|&number| &self.of_keys[number as usize][..])
     }
 
     /// Up to a chunk of the keys in `range`, in order.
     pub fn keys_in<'a>(&'a self, range: &KeyRange) -> impl Iterator<Item = (&'a KeyBytes, &'a [u32])> + use<'a> {
         let end = range.end.as_deref().map_or(Bound::Unbounded, |end| Bound::Excluded(SortKey::new(end)));
-        let keys = (!range.is_empty()).then(|| self.by_key.range((Bound::Included(SortKey::new(&range.start)), end)));
-        keys.into_iter().flatten().take(CHUNK_VERSIONS).map(|(key, versions)| (&key.1, &versions[..]))
+        let keys = (!range.is_empty()).then(|| self.in_order.range((Bound::Included(SortKey::new(&range.start)), end)));
+        keys.into_iter()
+            .flatten()
+            .take(CHUNK_VERSIONS)
+            .map(|(key, &number)| (&key.1, &self.of_keys[number as usize][..]))
     }
 }
 
@@ -178,14 +244,13 @@ impl WriteCache {
         let versions = &mut *self.versions.write();
         debug_assert!(versions.all.last().is_none_or(|last| last.timestamp <= timestamp));
         let index = versions.all.len() as u32;
-        let of_key = versions.by_key.entry(SortKey::new(&key)).or_default();
-        if let Some(&previous) = of_key.last() {
+        let previous = versions.enter(&key);
+        if let Some(previous) = previous {
             let until = &mut versions.current_until[previous as usize];
             *until = (*until).min(index);
         }
         versions.current_until.push(if row.is_some() { NO_VERSION } else { 0 });
-        versions.all.push(Version { key, timestamp, row, is_first: of_key.is_empty() });
-        of_key.push(index);
+        versions.all.push(Version { key, timestamp, row, is_first: previous.is_none() });
         self.size_bytes.fetch_add(size_bytes, Ordering::Release);
         size_bytes
     }
@@ -202,19 +267,18 @@ impl WriteCache {
 
     /// How many versions are no newer than `timestamp`.
     pub(crate) fn prefix_at(&self, timestamp: Timestamp) -> usize {
-        if self.is_empty() {
-            return 0;
-        }
-        let all = &self.versions.read().all;
-        match all.last() {
-            Some(last) if last.timestamp <= timestamp => all.len(),
-            _ => all.partition_point(|version| version.timestamp <= timestamp),
-        }
+        if self.is_empty() { 0 } else { self.versions.read().prefix_at(timestamp) }
     }
 
     /// A key's state at a time: `None` if it has no version by then, `Some(None)` if it is deleted.
+    #[inline]
     pub fn get_at(&self, key: &[u8], timestamp: Timestamp) -> Option<Option<Tuple>> {
-        Some(self.prefix_at(timestamp)).filter(|&prefix| prefix > 0).and_then(|prefix| self.get(key, prefix))
+        let versions = (!self.is_empty()).then(|| self.versions.read())?;
+        let mut version = &versions.all[versions.find(key, usize::MAX)?];
+        if version.timestamp > timestamp {
+            version = &versions.all[versions.find(key, versions.prefix_at(timestamp))?];
+        }
+        Some(version.row.clone())
     }
 
     /// Gives `each` every version, in commit order.

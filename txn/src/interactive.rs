@@ -1,6 +1,6 @@
 //! Interactive transactions: a snapshot, the writes laid over it, and a note of what was read.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use es2_catalog::{TableDef, TableId};
@@ -8,7 +8,7 @@ use es2_storage::cluster::READ_AHEAD;
 use es2_storage::{Cursor, KeyBytes, Lookup, ScanSpec, Snapshot, TableView, Timestamp, Tuple, WriteCache};
 use es2_types::expr::Predicate;
 use es2_types::key::Keys;
-use es2_types::{Result, limits};
+use es2_types::{ColumnSet, Result, limits};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
@@ -66,9 +66,11 @@ struct Touched {
     /// The writes as scans see them, and the keys that are not yet in there. Most transactions never need it.
     overlay: Option<(Arc<WriteCache>, Vec<KeyBytes>)>,
     /// The snapshot's row of each key that was read, and the columns that mattered.
-    keys_read: HashMap<KeyBytes, (Option<Tuple>, BTreeSet<usize>)>,
+    keys_read: HashMap<KeyBytes, (Option<Tuple>, ColumnSet)>,
     scans: Vec<ScanRead>,
     noted_bytes: usize,
+    /// Some of those rows may be of an earlier snapshot.
+    has_advanced: bool,
 }
 
 impl Touched {
@@ -80,6 +82,7 @@ impl Touched {
             keys_read: HashMap::default(),
             scans: Vec::new(),
             noted_bytes: 0,
+            has_advanced: false,
         })
     }
 
@@ -99,10 +102,16 @@ impl Touched {
         }
     }
 
+    /// The snapshot's whole row of a key, if it is among the notes.
+    fn noted(&self, key: &KeyBytes) -> Option<&Option<Tuple>> {
+        self.keys_read.get(key).map(|it| &it.0).filter(|_| !self.has_advanced && self.def.groups.columns.len() == 1)
+    }
+
     fn note_whole_table(&mut self) {
         let mut columns = self.scanned_columns();
-        columns.extend(self.keys_read.drain().flat_map(|(_, (_, columns))| columns));
-        (self.scans, self.noted_bytes) = (vec![ScanRead { table: self.def.clone(), predicate: None, columns }], 0);
+        self.keys_read.drain().for_each(|(_, (_, read))| columns.extend(read.iter()));
+        let whole = ScanRead { table: self.def.clone(), predicate: None, columns, until: None };
+        (self.scans, self.noted_bytes) = (vec![whole], 0);
     }
 
     /// The keys that it has named, each with whether it is written.
@@ -127,7 +136,7 @@ impl Touched {
         gets.chain(scans).chain(writes).map(|step| (&*self.def, step))
     }
 
-    fn scanned_columns(&self) -> BTreeSet<usize> {
+    fn scanned_columns(&self) -> ColumnSet {
         self.scans.iter().flat_map(ScanRead::involved_columns).collect()
     }
 
@@ -138,21 +147,22 @@ impl Touched {
             Some(Buffered::Known(row)) => Ok(row.clone()),
             Some(Buffered::Deferred { base, updates, row }) => {
                 let (base, row, mut columns) =
-                    (base.clone(), row.clone(), BTreeSet::from_iter(columns.iter().copied()));
+                    (base.clone(), row.clone(), ColumnSet::from_iter(columns.iter().copied()));
                 for update in updates.iter().rev() {
                     if columns.is_empty() {
                         break;
                     }
                     update.trace_back(&mut columns);
                 }
-                self.note_key(key, Some(&base), columns);
+                self.note_key(key, Some(&base), columns.iter());
                 Ok(Some(row))
             }
             None => {
-                let noted = || self.keys_read.get(key).into_iter().flat_map(|(_, noted)| noted);
+                let noted = || self.keys_read.get(key).into_iter().flat_map(|(_, noted)| noted.iter());
                 let is_partial = !whole && self.def.groups.columns.len() > 1;
-                let wanted: Option<Vec<_>> = is_partial.then(|| noted().chain(columns).copied().collect());
-                let row = snapshot.get(self.def.id, key, wanted.as_deref())?;
+                let wanted: Option<Vec<_>> = is_partial.then(|| noted().chain(columns.iter().copied()).collect());
+                let get = || snapshot.get(self.def.id, key, wanted.as_deref());
+                let row = self.noted(key).cloned().map_or_else(get, Ok)?;
                 self.note_key(key, row.as_ref(), columns.iter().copied());
                 Ok(row)
             }
@@ -195,7 +205,7 @@ impl Touched {
 
     /// Notes what a scan learns of rows whose updates are deferred. The scan's own note covers only the snapshot.
     fn note_deferred(&mut self, snapshot: &Snapshot, scan: &ScanRead) -> Result<()> {
-        let (range, columns) = (scan.key_range(), scan.involved_columns().collect::<BTreeSet<_>>());
+        let (range, columns) = (scan.key_range(), scan.involved_columns().collect::<ColumnSet>());
         let tested = scan.predicate.iter().flat_map(Predicate::columns).copied().collect();
         let mut read = Vec::new();
         let from_start = self.writes.range(KeyBytes::from_slice(&range.start)..);
@@ -207,7 +217,7 @@ impl Touched {
                 read.push(key.clone());
             }
         }
-        let columns: Vec<_> = columns.into_iter().collect();
+        let columns: Vec<_> = columns.iter().collect();
         read.iter().try_for_each(|key| self.read(snapshot, key, &columns, false).map(drop))
     }
 
@@ -236,7 +246,7 @@ impl Touched {
                 Buffered::Known(_) => (snapshot.get(self.def.id, key, None)?, (0..self.def.types.len()).collect()),
                 Buffered::Deferred { base, updates, .. } => {
                     let set = updates.iter().flat_map(|update| update.contested());
-                    let read = read.into_iter().flat_map(|(_, columns)| columns).chain(scanned.iter().copied());
+                    let read = read.iter().flat_map(|(_, columns)| columns.iter()).chain(scanned.iter());
                     (Some(base.clone()), set.chain(read).collect())
                 }
             };
@@ -289,8 +299,21 @@ impl Interactive {
 
     /// Whether a call for this key can do without the disk.
     pub fn is_warm(&self, table: TableId, key: &KeyBytes) -> bool {
-        self.tables.get(&table).is_some_and(|touched| touched.writes.contains_key(key))
+        self.tables.get(&table).is_some_and(|it| it.noted(key).is_some() || it.writes.contains_key(key))
             || matches!(self.snapshot.lookup(table, key, None, false), Ok(Lookup::Found(_) | Lookup::Absent))
+    }
+
+    /// The same for a key that it is about to read, which then takes no second look-up.
+    pub fn finds_warm(&mut self, def: &Arc<TableDef>, key: &KeyBytes) -> bool {
+        let (touched, snapshot) = self.touch(def);
+        if touched.noted(key).is_some() || touched.writes.contains_key(key) {
+            return true;
+        }
+        match snapshot.lookup(def.id, key, None, false) {
+            Ok(Lookup::NotCached) | Err(_) => return false,
+            Ok(found) => touched.note_key(key, found.found().as_ref(), []),
+        }
+        true
     }
 
     /// A row, of which the caller may use only `columns`.
@@ -310,15 +333,26 @@ impl Interactive {
     /// The first half of [`Self::view`], for a scan that may be narrowed before it begins, or never begin.
     pub fn peek(&mut self, def: &Arc<TableDef>, spec: &ScanSpec, ordered: &[usize]) -> Result<TableView> {
         let (touched, snapshot) = self.touch(def);
+        if touched.writes.is_empty() {
+            return snapshot.view(def.id);
+        }
         touched.note_deferred(snapshot, &ScanRead::new(def, spec, ordered))?;
-        let view = snapshot.view(def.id)?;
-        Ok(if touched.writes.is_empty() { view } else { view.with_own_writes(touched.overlay()) })
+        Ok(snapshot.view(def.id)?.with_own_writes(touched.overlay()))
     }
 
     /// The second half, which must come before the scan gives a row.
     pub fn note_scan(&mut self, def: &Arc<TableDef>, spec: &ScanSpec, ordered: &[usize]) {
-        let (touched, _) = self.touch(def);
-        touched.scans.push(ScanRead::new(def, spec, ordered));
+        self.note(ScanRead::new(def, spec, ordered));
+    }
+
+    /// The same for a read that has gone by the order of the keys, and has stopped at `last` if that is given.
+    pub fn note_walk(&mut self, def: &Arc<TableDef>, spec: &ScanSpec, last: Option<KeyBytes>) {
+        self.note(ScanRead { until: last, ..ScanRead::new(def, spec, &[]) });
+    }
+
+    fn note(&mut self, scan: ScanRead) {
+        let (touched, _) = self.touch(&scan.table);
+        touched.scans.push(scan);
         if touched.scans.len() > MOST_NOTED_SCANS {
             touched.note_whole_table();
         }
@@ -362,6 +396,7 @@ impl Interactive {
                 }
             }
         }
+        self.tables.values_mut().for_each(|touched| touched.has_advanced = true);
         self.snapshot = later;
         Ok(())
     }
@@ -375,6 +410,9 @@ impl Interactive {
     ) -> Result<Option<Vec<KeyBytes>>> {
         let spec = ScanSpec { columns: def.key.clone(), predicate: Some(predicate) };
         let view = self.view(def, &spec, &[])?;
+        if let Some(rows) = view.walk(&spec, None, true) {
+            return Ok(Some(rows.into_iter().map(|(key, _)| key).collect()));
+        }
         let mut cursor = (self.planner)(view, spec)?;
         let (mut keys, mut size_bytes) = (Vec::new(), 0);
         while let Some((_, columns)) = cursor.next_rows()? {
@@ -386,6 +424,15 @@ impl Interactive {
             }
         }
         Ok(Some(keys))
+    }
+
+    /// The same if they are few, and their rows are in memory. Else nothing counts as read.
+    pub fn warm_keys_where(&mut self, def: &Arc<TableDef>, predicate: Predicate) -> Result<Option<Vec<KeyBytes>>> {
+        let spec = ScanSpec { columns: def.key.clone(), predicate: Some(predicate) };
+        let rows = self.peek(def, &spec, &[])?.walk(&spec, None, false);
+        let keys = rows.map(|rows| rows.into_iter().map(|(key, _)| key).collect::<Vec<_>>());
+        let keys = keys.filter(|keys| keys.iter().all(|key| self.is_warm(def.id, key)));
+        Ok(keys.inspect(|_| self.note_scan(def, &spec, &[])))
     }
 
     /// Applies a writing action to each of some distinct keys, and returns how many rows that changed.
@@ -486,6 +533,7 @@ impl Interactive {
                 })?;
             }
         }
+        let has_advanced = self.tables.values().any(|touched| touched.has_advanced);
         for Touched { def, writes, .. } in self.tables.into_values() {
             for (key, buffered) in writes {
                 let mut push = |action| commit.push(Op { table: def.clone(), key: key.clone(), action });
@@ -495,6 +543,8 @@ impl Interactive {
                 }
             }
         }
+        let is_one_moment = !self.snapshot.is_distributed() && !has_advanced;
+        commit.read_at = is_one_moment.then(|| self.snapshot.clone().into());
         commit.scans =
             (!scans.is_empty()).then(|| Box::new(ScanReads { basis: self.snapshot, scans, planner: self.planner }));
         Ok(commit)

@@ -33,6 +33,6 @@ pub use interactive::{Interactive, Isolation, Planner};
 pub use ltm::{AsOf, Leader, Ltm, Ticket, Vote, block_on};
 pub use one_shot::{Action, Condition, OneShot, Op, Outcome, check_row, too_large};
 pub use templates::{Columns, Step, record_get};
-pub use update::Update;
+pub use update::{Plain, Update};
 pub use upkeep::{Basis, Dependents, Stamp, Upkeep};
 pub use validation::{CHANGES, serve_changes};

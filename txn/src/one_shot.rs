@@ -1,6 +1,5 @@
 //! Transactions over declared keys, and how one is run.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::pending::Pending;
@@ -8,7 +7,7 @@ use arrow::buffer::BooleanBuffer;
 use es2_catalog::{TableDef, TableId};
 use es2_storage::{KeyBytes, Lookup, Snapshot, Tuple, Write, tuples_to_columns};
 use es2_types::expr::Predicate;
-use es2_types::{Error, Result, err, limits};
+use es2_types::{ColumnSet, Error, Result, err, limits};
 
 use crate::validation::{ScanReads, conflict, same_columns};
 use crate::{Basis, Dependents, Stamp, Update, unique};
@@ -40,7 +39,7 @@ pub enum Condition {
     /// There is a row, and this is true of it.
     Holds(Box<Predicate>),
     /// The row is as an interactive transaction saw it, in these columns and in whether it exists.
-    Unchanged(Option<Tuple>, BTreeSet<usize>),
+    Unchanged(Option<Tuple>, ColumnSet),
 }
 
 /// One key and its action.
@@ -60,6 +59,8 @@ pub struct OneShot {
     pub(crate) ops: Vec<Op>,
     size_bytes: usize,
     pub(crate) scans: Option<Box<ScanReads>>,
+    /// The snapshot that has the rows of its [`Condition::Unchanged`], if one does.
+    pub(crate) read_at: Option<Box<Snapshot>>,
     restarts: u8,
     /// Rows of views and of their parts, which it writes without looking.
     pub(crate) derived: Vec<Write>,
@@ -144,7 +145,7 @@ impl Op {
             Action::Update(_) => None,
             Action::Require(Condition::Holds(predicate)) => Some(predicate.columns()),
             Action::Require(Condition::Unchanged(_, columns)) => {
-                seen = columns.iter().copied().collect();
+                seen = columns.iter().collect();
                 Some(&seen[..])
             }
             Action::Put(_) | Action::Insert(_) | Action::Delete | Action::Require(_) => Some(&[][..]),
@@ -197,6 +198,12 @@ impl OneShot {
         self.written_tables().next().is_none()
     }
 
+    /// Whether it only validates a read, and any change of that row would be in a write cache.
+    fn is_recent(&self, op: &Op, snapshot: &Snapshot) -> bool {
+        matches!(op.action, Action::Require(Condition::Unchanged(..)))
+            && self.read_at.as_ref().is_some_and(|earlier| snapshot.has_writes_since(earlier, op.table.id))
+    }
+
     fn claims(&self) -> impl Iterator<Item = &Op> {
         self.ops.iter().filter(|op| unique::may_claim(&op.table, &op.action))
     }
@@ -205,7 +212,7 @@ impl OneShot {
     pub fn is_warm(&self, snapshot: &Snapshot) -> bool {
         const MOST_PROBES: usize = 64;
         let is_cached = |op: &Op| !matches!(op.look_up(snapshot, false), Ok(Lookup::NotCached) | Err(_));
-        let mut reads = self.ops.iter().filter(|op| op.reads());
+        let mut reads = self.ops.iter().filter(|op| op.reads() && !self.is_recent(op, snapshot));
         !snapshot.is_distributed()
             && self.scans.is_none()
             && self.claims().next().is_none()
@@ -216,7 +223,7 @@ impl OneShot {
     /// Does the slow part of its reading ahead of time, so that the LTM, which runs one transaction at a time, finds
     /// what it needs in the caches.
     pub fn warm_up(&mut self, snapshot: &Snapshot) -> Result<()> {
-        for op in self.ops.iter().filter(|op| op.reads()) {
+        for op in self.ops.iter().filter(|op| op.reads() && !self.is_recent(op, snapshot)) {
             op.look_up(snapshot, true)?;
         }
         for op in self.claims() {
@@ -291,6 +298,12 @@ impl OneShot {
                 Some(None) if is_watched => basis.get(def.id, &op.key, None)?,
                 Some(None) => match basis.written(def.id, &op.key) {
                     Some(row) => row.clone(),
+                    None if self.is_recent(op, basis.snapshot) => {
+                        let Some(row) = basis.snapshot.written(basis.snapshot.table(def.id)?, &op.key) else {
+                            continue;
+                        };
+                        row
+                    }
                     None => op.look_up(basis.snapshot, true)?.found(),
                 },
                 None => None,

@@ -1,13 +1,12 @@
 //! Calls by key and scans, put into SQL for the workload record.
 
-use std::collections::BTreeSet;
 use std::hash::{BuildHasher, Hasher};
 
 use es2_catalog::TableDef;
 use es2_storage::Recorder;
 use es2_types::expr::{Predicate, Span};
-use es2_types::key;
 use es2_types::names::in_sql;
+use es2_types::{ColumnSet, key};
 use smallvec::SmallVec;
 
 use crate::{Action, Condition, OneShot, Op, Update};
@@ -21,7 +20,7 @@ pub enum Columns<'a> {
     /// `None` for all.
     Listed(Option<&'a [usize]>),
     /// In their order.
-    Set(&'a BTreeSet<usize>),
+    Set(&'a ColumnSet),
 }
 
 /// What a request does with a table.
@@ -47,7 +46,7 @@ impl Columns<'_> {
         match self {
             Self::Listed(None) => hasher.write_usize(usize::MAX),
             Self::Listed(Some(columns)) => columns.iter().for_each(|&column| hasher.write_usize(column)),
-            Self::Set(columns) => columns.iter().for_each(|&column| hasher.write_usize(column)),
+            Self::Set(columns) => columns.iter().for_each(|column| hasher.write_usize(column)),
         }
     }
 
@@ -55,7 +54,7 @@ impl Columns<'_> {
         let listed = match self {
             Self::Listed(None) => return "*".into(),
             Self::Listed(Some(columns)) => names(def, columns.iter().copied()),
-            Self::Set(columns) => names(def, columns.iter().copied()),
+            Self::Set(columns) => names(def, columns.iter()),
         };
         if listed.is_empty() { "count(*)".into() } else { listed.join(", ") }
     }

@@ -11,9 +11,9 @@ use es2_storage::cluster::Job;
 use es2_storage::{KeyBytes, Rows, ScanSpec, Snapshot, TableView, Timestamp, Tuple, tuples_to_columns};
 use es2_types::column::ColumnView;
 use es2_types::expr::Predicate;
-use es2_types::key::KeyRange;
+use es2_types::key::{KeyRange, Keys};
 use es2_types::tuple::{self, Decoder};
-use es2_types::{Error, ErrorKind, Result, err};
+use es2_types::{ColumnSet, Error, ErrorKind, Result, err};
 
 use crate::Planner;
 use crate::pending::Pending;
@@ -39,18 +39,18 @@ pub(crate) fn conflict(def: &TableDef) -> Error {
 }
 
 /// Whether both rows are missing, or both are there and agree in `columns` bit for bit.
-pub(crate) fn same_columns(a: Option<&Tuple>, b: Option<&Tuple>, columns: &BTreeSet<usize>) -> Result<bool> {
+pub(crate) fn same_columns(a: Option<&Tuple>, b: Option<&Tuple>, columns: &ColumnSet) -> Result<bool> {
     let (Some(a), Some(b)) = (a, b) else { return Ok(a.is_none() && b.is_none()) };
     if **a == **b {
         return Ok(true);
     }
     let mut rows = [Decoder(a), Decoder(b)];
-    for column in 0..columns.last().map_or(0, |last| last + 1) {
+    for column in 0..columns.iter().last().map_or(0, |last| last + 1) {
         let [a, b] = rows.each_mut().map(|row| {
             let rest = row.0;
             row.cell().map(|_| &rest[..rest.len() - row.0.len()])
         });
-        if a? != b? && columns.contains(&column) {
+        if a? != b? && columns.contains(column) {
             return Ok(false);
         }
     }
@@ -62,22 +62,25 @@ pub(crate) fn same_columns(a: Option<&Tuple>, b: Option<&Tuple>, columns: &BTree
 pub(crate) struct ScanRead {
     pub table: Arc<TableDef>,
     pub predicate: Option<Predicate>,
-    pub columns: BTreeSet<usize>,
+    pub columns: ColumnSet,
+    /// The last key that it got to, if it went by their order and stopped there.
+    pub until: Option<KeyBytes>,
 }
 
 impl ScanRead {
     pub fn new(def: &Arc<TableDef>, spec: &ScanSpec, ordered: &[usize]) -> Self {
         let columns = spec.columns.iter().chain(ordered).copied().collect();
-        Self { table: def.clone(), predicate: spec.predicate.clone(), columns }
+        Self { table: def.clone(), predicate: spec.predicate.clone(), columns, until: None }
     }
 
     pub fn key_range(&self) -> KeyRange {
-        self.predicate.as_ref().map(|predicate| predicate.key_range(&self.table.key)).unwrap_or_default()
+        let range = self.predicate.as_ref().map(|predicate| predicate.key_range(&self.table.key)).unwrap_or_default();
+        KeyRange { end: self.until.as_ref().map(|last| [last, &[0][..]].concat()).or(range.end), ..range }
     }
 
     /// The columns that it tested or returned.
     pub fn involved_columns(&self) -> impl Iterator<Item = usize> {
-        self.columns.iter().chain(self.predicate.iter().flat_map(Predicate::columns)).copied()
+        self.columns.iter().chain(self.predicate.iter().flat_map(Predicate::columns).copied())
     }
 
     /// Fails if one of `keys` going from its row in `before` to its row `after` shows in the scan.
@@ -113,13 +116,16 @@ impl ScanRead {
 
     /// 128 bits of keyed hash over the scan's rows, in any order.
     fn digest(&self, snapshot: &Snapshot, planner: &Planner, hashers: &[RandomState; 2]) -> Result<[u64; 2]> {
-        let columns = self.table.key.iter().chain(&self.columns).copied().collect();
+        let columns = self.table.key.iter().copied().chain(self.columns.iter()).collect();
         let mut cursor =
             planner(snapshot.view(self.table.id)?, ScanSpec { columns, predicate: self.predicate.clone() })?;
         let (mut sums, mut row) = ([0_u64; 2], Vec::new());
         while let Some((count, columns)) = cursor.next_rows()? {
             let views = columns.iter().map(ColumnView::new).collect::<Result<Vec<_>>>()?;
-            for index in 0..count {
+            let keys = self.until.as_ref().map(|_| Keys::from_columns(&columns[..self.table.key.len()])).transpose()?;
+            let was_read =
+                |&index: &usize| keys.as_ref().zip(self.until.as_deref()).is_none_or(|it| it.0.get(index) <= it.1);
+            for index in (0..count).filter(was_read) {
                 row.clear();
                 views.iter().for_each(|view| tuple::encode(view.cell(index), &mut row));
                 sums.iter_mut().zip(hashers).for_each(|(sum, hasher)| *sum = sum.wrapping_add(hasher.hash_one(&row)));

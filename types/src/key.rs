@@ -1,5 +1,7 @@
 //! Keys, and their encoding as bytes that sort as the values do. `docs/formats.md` gives the grammar.
 
+use std::cmp::Ordering;
+
 use arrow::array::ArrayRef;
 use serde::{Deserialize, Serialize};
 
@@ -258,10 +260,28 @@ impl Keys {
         (0..self.len()).map(|index| self.get(index))
     }
 
+    /// Where a key is if they are evenly spaced, as serial numbers are. Each step of a search is a miss of the cache.
+    #[inline]
+    fn guess(&self, key: &[u8]) -> Option<usize> {
+        let steps = self.len().checked_sub(1).filter(|&steps| steps >= 64)?;
+        let (first, last) = (self.get(0), self.get(steps));
+        let skipped = shared(first, last);
+        let [first, last, own] = [first, last, key].map(|key| head(key.get(skipped..).unwrap_or_default()));
+        let share = own.checked_sub(first)? as f64 / last.checked_sub(first)? as f64;
+        Some(((share * steps as f64 + 0.5) as usize).min(steps))
+    }
+
     /// Binary search in sorted keys: the key's index, or where it would go.
     #[inline]
     pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
         let (mut low, mut high) = (0, self.len());
+        if let Some(guess) = self.guess(key) {
+            match self.get(guess).cmp(key) {
+                Ordering::Equal if self.get(guess.saturating_sub(1)) != key => return Ok(guess),
+                Ordering::Less => low = guess + 1,
+                _ => high = guess,
+            }
+        }
         while low < high {
             let middle = low + (high - low) / 2;
             if self.get(middle) < key { low = middle + 1 } else { high = middle }
@@ -284,6 +304,18 @@ impl Keys {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_search_finds_what_a_plain_one_does_however_keys_are_spaced() {
+        for space in [|n| n, |n| 3 * n - 200, |n| n * n * n, |n| n / 5] {
+            let (mut keys, key) = (Keys::default(), |n| encoded(&[Cell::Int(7), Cell::Int(n)]));
+            (0..300).for_each(|n| keys.push(&key(space(n))));
+            for wanted in (-300..1000).map(key).chain([vec![], vec![1], vec![9; 30]]) {
+                let at = keys.iter().take_while(|key| *key < &wanted[..]).count();
+                assert_eq!(keys.search(&wanted), if keys.iter().any(|key| key == wanted) { Ok(at) } else { Err(at) });
+            }
+        }
+    }
 
     fn encoded(cells: &[Cell<'_>]) -> Vec<u8> {
         let mut out = Vec::new();

@@ -7,6 +7,7 @@ pub mod cause;
 pub mod cell;
 pub mod coerce;
 pub mod column;
+mod column_set;
 mod data_type;
 mod decimal;
 mod error;
@@ -28,6 +29,7 @@ pub mod time;
 pub mod tuple;
 mod value;
 
+pub use column_set::ColumnSet;
 pub use data_type::Type;
 pub use decimal::Decimal;
 pub use error::{Error, ErrorKind, Result, cause_of, caused, excerpt, message_of, with_commit_id};

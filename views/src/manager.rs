@@ -329,7 +329,7 @@ impl Manager {
             commit.is_holder = is_holder;
             // Another node may be refreshing the view too. Whichever is second finds a record gone.
             for &key in keys.iter().filter(|_| snapshot.is_distributed()) {
-                let action = Action::Require(Condition::Unchanged(Some(Tuple::from(&[][..])), BTreeSet::new()));
+                let action = Action::Require(Condition::Unchanged(Some(Tuple::from(&[][..])), Default::default()));
                 commit.push(Op { table: plan.backlog.clone(), key: key_of(Cell::Int(key)), action })?;
             }
             return self.ltm.commit(commit).map(drop);

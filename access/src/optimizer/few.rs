@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use es2_catalog::IndexDef;
 use es2_index::{Query, SegmentIndex, search_cache};
-use es2_storage::{RowRef, ScanSpec, TableView, Tuple, Work};
+use es2_storage::{KeyBytes, RowRef, ScanSpec, TableView, Tuple, Work};
 use es2_types::expr::Term;
 use es2_types::{IndexKind, Result};
 use roaring::RoaringBitmap;
@@ -16,6 +16,16 @@ const MOST_ROWS: usize = 64;
 const SPARE_LEAVES: usize = 16;
 /// What a row costs by its key or by its position, if it is in memory.
 const ROW_NS: f64 = 2000.0;
+
+/// Rows that were found with no scan.
+pub struct FewRows {
+    /// They have at least the columns that were asked for, and may be more than a limit.
+    pub rows: Vec<Tuple>,
+    /// The index that gave them, in no order; or else they are in that of their keys.
+    pub index: Option<Arc<IndexDef>>,
+    /// The last one's key, if no later row was looked at.
+    pub last: Option<KeyBytes>,
+}
 
 /// All the rows that one index has for a condition.
 pub(super) struct Few {
@@ -64,14 +74,27 @@ impl Optimizer {
     /// The rows that meet a condition, if they are few, and an index gives just those. Without `may_read`, it uses
     /// only what is in memory.
     #[inline]
-    pub fn look_up(&self, view: &TableView, spec: &ScanSpec, may_read: bool) -> Option<Vec<Tuple>> {
+    pub fn look_up(&self, view: &TableView, spec: &ScanSpec, may_read: bool) -> Option<FewRows> {
         let term = spec.predicate.as_ref().filter(|_| !view.def().indexes.is_empty() && !view.is_distributed())?.term();
         // Whatever fails here is done again as a scan, which tells why.
         let few =
             self.find_few(view, spec, &term, may_read).ok()?.filter(|few| few.is_exact && few.unindexed.is_empty())?;
         let rows = view.tuples(&few.rows, spec.columns.iter().copied(), may_read).ok()?;
         view.reads().note_scan([few.index.id]);
-        Some(rows)
+        Some(FewRows { rows, index: Some(few.index), last: None })
+    }
+
+    /// The same, or by the order of the keys. If it is given, only the `first` rows in that order are wanted.
+    pub fn few_rows(&self, view: &TableView, spec: &ScanSpec, first: Option<usize>, may_read: bool) -> Option<FewRows> {
+        let walk = || {
+            let (mut keys, rows): (Vec<_>, Vec<_>) = view.walk(spec, first, may_read)?.into_iter().unzip();
+            Some(FewRows { last: keys.pop().filter(|_| Some(rows.len()) == first), rows, index: None })
+        };
+        // Under a limit, a walk may go far before it gives up.
+        match first {
+            Some(_) => self.look_up(view, spec, may_read).or_else(walk),
+            None => walk().or_else(|| self.look_up(view, spec, may_read)),
+        }
     }
 
     #[inline]

@@ -24,6 +24,7 @@ use es2_index::GlobalLevel;
 use es2_storage::{Cursor, ScanSpec, TableView, Work};
 use es2_types::Result;
 pub use explanation::{Candidate, Explanation};
+pub use few::FewRows;
 use meter::Meter;
 pub(crate) use ordered::Order;
 use parking_lot::Mutex;

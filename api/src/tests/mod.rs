@@ -27,6 +27,8 @@ mod sql;
 mod stores;
 mod unique;
 mod views;
+#[cfg(feature = "sql")]
+mod walks;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};

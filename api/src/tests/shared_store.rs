@@ -170,7 +170,9 @@ fn a_store_that_is_not_mounted_for_a_while_is_not_written_to_or_given_up() {
 
 /// Fills the write caches while the store is down, and returns the commit that then has to wait.
 fn stall(rig: &mut Rig, shared: &SimulatedDisk) -> (Db, std::thread::JoinHandle<crate::Result<()>>) {
-    rig.config.write_cache_bytes = 2900;
+    // Ten versions reach this, and nine do not.
+    rig.config.write_cache_bytes =
+        19 * es2_storage::WriteCache::default().insert([0].into_iter().collect(), Default::default(), None) / 2;
     let db = rig.with_table();
     shared.inject(0, Fault::Outage);
     // One cache is frozen, and then a second fills.

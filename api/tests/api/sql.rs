@@ -142,7 +142,7 @@ fn explain_shows_each_scans_path() {
         ("SELECT v FROM t WHERE v > 1 AND v + id > 0", "path=scan"),
         ("SELECT id AS n FROM t ORDER BY note DESC LIMIT 3", "path=ordered index scan (notes)"),
         ("SELECT id FROM t ORDER BY distance(id, v, 5, 5) LIMIT 3", "path=nearest by index (near)"),
-        ("SELECT id FROM t ORDER BY id LIMIT 3", "limit=3 in each piece"),
+        ("SELECT id FROM t ORDER BY id LIMIT 600", "limit=600 in each piece"),
         (
             "SELECT id, sum(v) FROM t GROUP BY id",
             if super::etcd().is_some() { "OnOwners" } else { "AggregateInKeyOrder" },

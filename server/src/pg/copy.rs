@@ -21,6 +21,7 @@ impl Connection {
     /// Tells how many rows it copied.
     pub(super) async fn copy(&mut self, prepared: &Arc<Prepared>, options: &CopyOptions, has_more: bool) -> Flow<u64> {
         let (sql, own, is_binary) = (self.sql.clone(), prepared.clone(), options.format == CopyFormat::Binary);
+        self.link.flush_if_due().await?;
         self.arrange(prepared, has_more).await?;
         if options.is_in {
             let columns = sql.shape(prepared, Vec::new()).await?.map_or(0, |shape| shape.types.len());
@@ -34,7 +35,7 @@ impl Connection {
         let answer = tokio::select! {
             biased;
             answer = sql.aside(true, move |session| session.copy(&own, &|_| Box::new(std::iter::empty()))) => answer?,
-            () = self.link.closed() => return Err(Halt::Gone),
+            () = self.link.attend(true) => return Err(Halt::Gone),
         };
         let names: Vec<Value> =
             answer.shape().iter().flat_map(|shape| shape.names.iter()).map(|name| Value::from(&**name)).collect();

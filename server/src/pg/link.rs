@@ -1,4 +1,5 @@
 //! Messages in and out. Those that go out wait until the client is due an answer, so that a round is one write.
+//! So are rounds that were sent together, unless one of them takes long.
 
 use std::pin::Pin;
 use std::time::Duration;
@@ -16,6 +17,8 @@ use crate::net::Stream;
 /// What an idle connection keeps of each buffer.
 const IDLE_BYTES: usize = 4 << 10;
 const BUFFER_BYTES: usize = 64 << 10;
+/// How long answers that are due wait for a later one, such as that of a commit, to share their write.
+const HOLD: Duration = Duration::from_millis(5);
 /// The most that a message takes before its client has signed in.
 const GREETING_BYTES: usize = 10_000;
 
@@ -30,6 +33,8 @@ pub(super) struct Link {
     pub most_bytes: usize,
     /// How long a client may stall.
     pub patience: Duration,
+    /// The output has the end of a round.
+    pub is_due: bool,
     peeked: Option<Received>,
     /// Moving one timer later costs far less than making one for each message.
     timer: Pin<Box<Sleep>>,
@@ -72,6 +77,7 @@ impl Link {
             context,
             most_bytes: GREETING_BYTES,
             patience,
+            is_due: false,
             peeked: None,
             timer: Box::pin(sleep(patience)),
         }
@@ -121,8 +127,14 @@ impl Link {
                 _ => return Err(Halt::Gone),
             }
         }
+        self.is_due = false;
         was_large.then(|| self.output = BytesMut::new());
         within(&mut self.timer, self.patience, self.stream.flush()).await.and_then(Result::ok).ok_or(Halt::Gone)
+    }
+
+    /// Sends the answers to earlier rounds, before work that may take long.
+    pub async fn flush_if_due(&mut self) -> Flow {
+        if self.is_due { self.flush().await } else { Ok(()) }
     }
 
     pub async fn flush_if_full(&mut self) -> Flow {
@@ -138,9 +150,15 @@ impl Link {
         if matches!(read.ok_or_else(stalled)?, Ok(1..)) { Ok(()) } else { Err(Halt::Gone) }
     }
 
-    /// Waits until the client has gone.
-    pub async fn closed(&mut self) {
-        while self.input.len() < BUFFER_BYTES {
+    /// Runs beside work that has to wait, and sends what is due. If it `watches`, it ends when the client has gone.
+    pub async fn attend(&mut self, watches: bool) {
+        if self.is_due {
+            sleep(HOLD).await;
+            if self.flush().await.is_err() && watches {
+                return;
+            }
+        }
+        while watches && self.input.len() < BUFFER_BYTES {
             if self.fill(true).await.is_err() {
                 return;
             }

@@ -111,6 +111,10 @@ impl Connection {
             is_at_rest = matches!(message, Ok(Message::Query(_) | Message::Sync(_)));
             let (is_query, is_sync) =
                 (matches!(message, Ok(Message::Query(_))), matches!(message, Ok(Message::Sync(_))));
+            if !matches!(message, Ok(Message::Bind(_) | Message::Describe(_) | Message::Execute(_) | Message::Sync(_)))
+            {
+                self.link.flush_if_due().await?;
+            }
             let outcome = match message {
                 Ok(Message::Terminate(_)) => Err(Halt::Gone),
                 _ if self.is_skipping && !is_sync => continue,
@@ -167,8 +171,8 @@ impl Connection {
             self.portals.clear();
         }
         self.is_skipping = false;
-        self.link.send(&ReadyForQuery::new(status))?;
-        self.link.flush().await
+        self.link.is_due = true;
+        self.link.send(&ReadyForQuery::new(status))
     }
 
     async fn query(&mut self, text: &str) -> Flow {

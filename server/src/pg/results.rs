@@ -171,7 +171,7 @@ impl Cursor {
         let batch = tokio::select! {
             biased;
             batch = self.answer.next_batch() => batch?,
-            () = link.closed() => return Err(Halt::Gone),
+            () = link.attend(true) => return Err(Halt::Gone),
         };
         let Some((batch, shape)) = batch.zip(self.answer.shape()) else { return Ok(false) };
         let (is_small, encoding, told) = (batch.num_rows() <= QUICK_ROWS, self.encoding.clone(), self.told.clone());

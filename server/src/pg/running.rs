@@ -70,10 +70,11 @@ impl Connection {
             return Ok(ran);
         }
         let mut tag = prepared.tag();
+        let is_query = matches!(tag, "SELECT" | "EXPLAIN" | "DECLARE CURSOR" | "FETCH");
         let answer = tokio::select! {
             biased;
             answer = self.sql.execute(prepared, parameters) => answer?,
-            () = self.link.closed(), if matches!(tag, "SELECT" | "EXPLAIN" | "DECLARE CURSOR" | "FETCH") => return Err(Halt::Gone),
+            () = self.link.attend(is_query) => return Err(Halt::Gone),
         };
         if tag == "EXECUTE" {
             tag = self.sql.session().await.tag_of(&prepared.statement_named().unwrap_or_default()).unwrap_or(tag);

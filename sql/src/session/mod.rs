@@ -97,9 +97,8 @@ impl Session {
         }
         read.direct
             .peek(|select| {
-                self.user.map_or(Some(()), |id| {
-                    store.rights(Some(id)).ok()?.check(&select.scope.def, Privilege::Read).ok()
-                })?;
+                self.user
+                    .map_or(Some(()), |id| store.rights(Some(id)).ok()?.check(select.def(), Privilege::Read).ok())?;
                 store.snapshot().map_or_else(|error| Some(Err(error)), |now| select.get(&now, parameters, may_read))
             })
             .inspect(|_| self.record_alone(prepared))

@@ -51,7 +51,7 @@ impl Change {
             .iter()
             .flat_map(|(UpdateTableFromKind::BeforeSet(it) | UpdateTableFromKind::AfterSet(it))| it.clone());
         let (condition, order, limit) = (update.selection.clone(), update.order_by.clone(), update.limit.clone());
-        let assignments = Assignments::new(target.def(), &update.assignments)?;
+        let assignments = Assignments::new(&target.scope, &update.assignments)?;
         Ok(Self::bound(target, Some(assignments), Clauses { from: from.collect(), condition, order, limit }))
     }
 
@@ -125,7 +125,10 @@ impl Change {
             return run.check_warm(target.def(), &key).map(|()| Some(vec![key]));
         }
         if let Some(predicate) = self.direct(run).and_then(|it| it.predicate(&target.scope, run.parameters)) {
-            run.check_quick(|| Ok(false))?;
+            if matches!(run.manner, crate::run::Manner::Quick) {
+                let keys = run.with(|open| open.warm_keys_where(target.def(), predicate))?;
+                return run.check_quick(|| Ok(keys.is_some())).map(|()| keys);
+            }
             return run.with(|open| open.keys_where(target.def(), predicate, most_bytes));
         }
         let (mut keys, mut size_bytes) = (Vec::new(), 0);

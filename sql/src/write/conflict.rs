@@ -50,7 +50,7 @@ fn excluded(def: &TableDef, tree: &Expr) -> Option<Result<usize>> {
 
 impl DoUpdate {
     fn bind(clause: &ast::DoUpdate, target: &Target) -> Result<Self> {
-        let assignments = Assignments::new(target.def(), &clause.assignments)?;
+        let assignments = Assignments::new(&target.scope, &clause.assignments)?;
         let rename = |tree: &mut Expr| match excluded(target.def(), tree) {
             Some(Err(error)) => ControlFlow::Break(error),
             column => {

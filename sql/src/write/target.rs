@@ -6,13 +6,13 @@ use arrow::array::RecordBatch;
 use es2_access::Projection;
 use es2_catalog::TableDef;
 use es2_storage::{Tuple, tuples_to_columns};
-use es2_txn::{Action, Update};
+use es2_txn::{Action, Plain, Update};
 use es2_types::coerce::assign;
 use es2_types::{Result, Value, err, excerpt, lit};
 use sqlparser::ast::{self, AssignmentTarget, Expr, SelectItem, SetExpr, Spanned, TableFactor};
 
 use crate::answer::{Batches, Shape};
-use crate::direct::Scope;
+use crate::direct::{Operand, Scope};
 use crate::errors::{Placed, unsupported};
 use crate::query::{PRIVATE_SCHEMA, Query, ROWS, numbered};
 use crate::run::Run;
@@ -163,11 +163,29 @@ pub(super) fn named_column(
 }
 
 /// A SET clause: columns, each with its expression, or `None` for its default.
-pub(super) struct Assignments(pub Vec<(usize, Option<Expr>)>);
+pub(super) struct Assignments {
+    all: Vec<(usize, Option<Expr>)>,
+    /// The same, if every one is plain.
+    plain: Option<Vec<(usize, Form, Operand)>>,
+}
+
+type Form = for<'a> fn(&'a Value) -> Plain<'a>;
+
+fn plain_form(scope: &Scope, column: usize, tree: &Expr) -> Option<(usize, Form, Operand)> {
+    let (form, value): (Form, &Expr) = match tree {
+        Expr::BinaryOp { left, op, right } if scope.column(left) == Some(column) => match op {
+            ast::BinaryOperator::Plus => (|it| Plain::Add(it), right),
+            ast::BinaryOperator::Minus => (|it| Plain::Subtract(it), right),
+            _ => return None,
+        },
+        _ => (|it| Plain::Set(it), tree),
+    };
+    Some((column, form, Operand::of(value)?))
+}
 
 impl Assignments {
-    pub fn new(def: &TableDef, clause: &[ast::Assignment]) -> Result<Self> {
-        let mut all = Vec::<(usize, _)>::new();
+    pub fn new(scope: &Scope, clause: &[ast::Assignment]) -> Result<Self> {
+        let (def, mut all) = (&scope.def, Vec::<(usize, Option<Expr>)>::new());
         for assignment in clause {
             let pairs: Vec<_> = match (&assignment.target, &assignment.value) {
                 (AssignmentTarget::ColumnName(name), value) => vec![(name, value)],
@@ -183,7 +201,8 @@ impl Assignments {
                 ));
             }
         }
-        Ok(Self(all))
+        let plain = all.iter().map(|(column, tree)| plain_form(scope, *column, tree.as_ref()?)).collect();
+        Ok(Self { all, plain })
     }
 
     /// As an operation that the engine applies at the commit, if it can.
@@ -193,6 +212,11 @@ impl Assignments {
         parameters: &[Value],
         special: &dyn Fn(&Expr) -> Option<Value>,
     ) -> Option<Action> {
+        let given =
+            self.plain.as_ref().map(|it| it.iter().map(|(column, form, it)| (*column, form(it.value(parameters)))));
+        if let Some(update) = given.and_then(|given| Update::plain(&scope.def, given, assign)) {
+            return Some(Action::Update(update.into()));
+        }
         let translate = |(column, tree): &(usize, Option<Expr>)| {
             let expr = tree.as_ref().map_or_else(
                 || Some(lit(scope.def.default_of(*column))),
@@ -200,26 +224,26 @@ impl Assignments {
             );
             Some((scope.def.names[*column].to_string(), expr?))
         };
-        let assignments = self.0.iter().map(translate).collect::<Option<Vec<_>>>()?;
+        let assignments = self.all.iter().map(translate).collect::<Option<Vec<_>>>()?;
         Update::bind_with(&scope.def, &assignments, assign).ok().map(|update| Action::Update(update.into()))
     }
 
     /// A select list of a row as it is, followed by the new values.
     pub fn items(&self, target: &Target) -> Vec<SelectItem> {
         let table = ast::SelectItemQualifiedWildcardKind::ObjectName(vec![target.scope.alias.clone()].into());
-        let values = numbered(self.0.iter().filter_map(|(_, tree)| tree.clone()));
+        let values = numbered(self.all.iter().filter_map(|(_, tree)| tree.clone()));
         [SelectItem::QualifiedWildcard(table, Default::default())].into_iter().chain(values).collect()
     }
 
     /// For each stored column, where its new value is among the `width` columns of [`Self::items`].
     pub fn sources(&self, def: &TableDef, width: usize) -> Vec<Option<usize>> {
         let mut sources: Vec<_> = (0..def.types.len()).map(Some).collect();
-        let mut places = width - self.0.iter().filter(|(_, tree)| tree.is_some()).count()..;
-        self.0.iter().for_each(|(column, tree)| sources[*column] = tree.as_ref().and_then(|_| places.next()));
+        let mut places = width - self.all.iter().filter(|(_, tree)| tree.is_some()).count()..;
+        self.all.iter().for_each(|(column, tree)| sources[*column] = tree.as_ref().and_then(|_| places.next()));
         sources
     }
 
     pub fn sets_key(&self, def: &TableDef) -> bool {
-        self.0.iter().any(|(column, _)| def.key.contains(column))
+        self.all.iter().any(|(column, _)| def.key.contains(column))
     }
 }

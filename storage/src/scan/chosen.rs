@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef};
 use arrow::compute::interleave;
-use es2_catalog::{GroupSet, IndexDef, IndexId};
+use es2_catalog::{IndexDef, IndexId};
 use es2_types::cell::Cell;
 use es2_types::expr::Predicate;
 use es2_types::tuple::{self, Decoder};
-use es2_types::{Result, key};
+use es2_types::{ColumnSet, Result, key};
 use roaring::RoaringBitmap;
 
 use super::{Rows, ScanSpec, Step, write_cache_rows};
@@ -142,7 +142,7 @@ impl TableView {
     /// A row, unless the view does not see it, or it is of a segment and could only be found by reading from disk and
     /// that is not allowed. For a row of a segment, the view must be of the present.
     #[inline]
-    fn tuple(&self, row: &RowRef, groups: GroupSet, may_read: bool) -> Result<Option<Option<Tuple>>> {
+    fn tuple(&self, row: &RowRef, columns: &ColumnSet, may_read: bool) -> Result<Option<Option<Tuple>>> {
         Ok(Some(match *row {
             RowRef::Position { segment, position } | RowRef::Copy { segment, position, .. }
                 if !self.member(segment).is_live(position) =>
@@ -150,7 +150,7 @@ impl TableView {
                 None
             }
             RowRef::Position { segment, position } => {
-                let Some(row) = self.member(segment).segment.row_at(position, groups, may_read)? else {
+                let Some(row) = self.member(segment).segment.row_at(position, columns, may_read)? else {
                     return Ok(None);
                 };
                 (!self.hides(0, row.prefix())).then_some(row)
@@ -187,7 +187,7 @@ impl TableView {
                 self.member(segment).is_live(position).then(|| self.member(segment).segment.cached_key_at(position));
             return Ok(key.transpose()?.filter(|key| !self.hides(0, key)));
         }
-        self.tuple(row, GroupSet::NONE, true)?.flatten().map(|row| Ok(self.encode_key(&row)?.into())).transpose()
+        self.tuple(row, &ColumnSet::default(), true)?.flatten().map(|row| Ok(self.encode_key(&row)?.into())).transpose()
     }
 
     /// For each row, what [`Self::tuple`] finds in memory; and on disk too, if only a few are left.
@@ -198,18 +198,22 @@ impl TableView {
         may_read: bool,
     ) -> Result<Vec<Option<Option<Tuple>>>> {
         let mut count = 0;
-        let groups = self.def().groups.needed_for(columns.inspect(|_| count += 1));
+        let columns: ColumnSet = columns.inspect(|_| count += 1).collect();
         let is_wide = 2 * count > self.def().types.len() && !self.is_remote();
         let paged_rows = if is_wide { self.config().page_cache_bytes / PAGED_ROW_BYTES } else { 0 }
             .clamp(PAGED_ROWS, WIDE_PAGED_ROWS);
         let is_paged = !self.is_past() && rows.len() <= CACHED_ROWS;
         let in_memory = |row: &RowRef| {
-            if is_paged || !matches!(row, RowRef::Position { .. }) { self.tuple(row, groups, false) } else { Ok(None) }
+            if is_paged || !matches!(row, RowRef::Position { .. }) {
+                self.tuple(row, &columns, false)
+            } else {
+                Ok(None)
+            }
         };
         let mut found = rows.iter().map(in_memory).collect::<Result<Vec<_>>>()?;
         if is_paged && may_read && found.iter().filter(|found| found.is_none()).count() <= paged_rows {
             for (row, found) in rows.iter().zip(&mut found).filter(|(_, found)| found.is_none()) {
-                *found = self.tuple(row, groups, true)?;
+                *found = self.tuple(row, &columns, true)?;
             }
         }
         Ok(found)

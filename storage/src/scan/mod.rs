@@ -1,5 +1,5 @@
 //! Scans. No key is compared with another: a scan is the segments without their hidden positions, and then the
-//! write caches without theirs.
+//! write caches without theirs. Only a [walk](TableView::walk) over a few rows merges them.
 
 mod chosen;
 mod packed;
@@ -8,6 +8,7 @@ mod read_ahead;
 mod segment_rows;
 mod sieve;
 mod sifter;
+mod walk;
 mod write_cache_rows;
 
 use std::collections::{HashMap, VecDeque};

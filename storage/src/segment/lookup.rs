@@ -1,19 +1,20 @@
 //! Finding keys in a segment: directory, then bloom filter, then one page of each column group that is wanted.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use es2_catalog::{GroupSet, Place, widen_cell};
-use es2_types::Result;
 use es2_types::cell::Cell;
 use es2_types::column::ColumnView;
-use es2_types::key::Keys;
+use es2_types::key::{KeyRange, Keys};
 use es2_types::tuple;
+use es2_types::{ColumnSet, Result};
 use parquet::bloom_filter::Sbbf;
 use smallvec::{SmallVec, smallvec};
 
 use super::{GroupFile, Segment};
-use crate::cache::{CachedRow, PageKey};
+use crate::cache::{CachedRow, PageKey, not_cached};
 use crate::{KeyBytes, Lookup, Tuple};
 
 /// A probe that goes from one page to the next reads this many at once.
@@ -54,16 +55,16 @@ impl Segment {
         let Some(page) = page else { return Ok(Lookup::NotCached) };
         let Ok(index) = page.keys.search(key) else { return Ok(Lookup::Absent) };
         let (position, revision) = (page.first + index as u32, self.def.revision);
-        let row = self.assemble(&groups, page, (number, index), wanted, may_read)?;
+        let row = self.assemble(&groups, page, (number, index), |it| self.def.groups.holds(wanted, it), may_read)?;
         Ok(row.map_or(Lookup::NotCached, |row| {
             Lookup::Found(CachedRow { segment: self.id(), position, revision, groups: wanted, row })
         }))
     }
 
-    /// The same for the row at a position, with its key for a prefix; `None` if it is not cached.
+    /// The row at a position, with its key for a prefix, and NULL outside that and `columns`; `None` if it is not cached.
     #[inline]
-    pub(crate) fn row_at(&self, position: u32, wanted: GroupSet, may_read: bool) -> Result<Option<Tuple>> {
-        let groups = self.files_for(wanted);
+    pub(crate) fn row_at(&self, position: u32, columns: &ColumnSet, may_read: bool) -> Result<Option<Tuple>> {
+        let groups = self.files_for(self.def.groups.needed_for(columns.iter()));
         let covers = |page: &Arc<Page>| (page.first..page.first + page.keys.len() as u32).contains(&position);
         // Pages mostly have the usual number of rows, which spares the look-up of the file for its directory.
         let mut number = position as usize / self.files[0].context.config.page_rows;
@@ -79,26 +80,58 @@ impl Segment {
         }
         let Some(page) = page else { return Ok(None) };
         let index = (position - page.first) as usize;
-        self.assemble(&groups, page, (number, index), wanted, may_read)
+        self.assemble(&groups, page, (number, index), |it| columns.contains(it) || self.def.key.contains(&it), may_read)
     }
 
-    /// The key at a position. It keeps the keys of that page, which are much quicker to decode than its rows.
-    pub(crate) fn cached_key_at(&self, position: u32) -> Result<KeyBytes> {
-        let (file, stored) = (self.file(0)?, &self.files[0]);
+    /// The keys of a page. They are cached by themselves, being much quicker to decode than its rows.
+    fn page_keys(&self, file: &GroupFile, number: usize, may_read: bool) -> Result<Arc<Keys>> {
+        let (caches, name) = (&self.files[0].context.caches, PageKey::Keys(self.files[0].id, number));
+        if let Some(keys) = caches.get(name) {
+            return Ok(keys);
+        }
+        let keys =
+            may_read.then(|| self.read_keys(0, file, file.directory().page_rows(number))).ok_or_else(not_cached)??;
+        let size_bytes = keys.size_bytes();
+        Ok(caches.keep(name, keys, size_bytes))
+    }
+
+    /// The keys of the page that has a position, after the position of their first.
+    pub(crate) fn keys_around(&self, position: u32, may_read: bool) -> Result<(u32, Arc<Keys>)> {
+        let file = self.file_or_none(0, may_read)?.ok_or_else(not_cached)?;
         if position >= self.rows() {
             return Err(file.damaged("an index names a row past its end"));
         }
         let number = file.directory().page_of_row(position);
-        let (rows, name) = (file.directory().page_rows(number), PageKey::Keys(stored.id, number));
-        let keys = match stored.context.caches.get::<Keys>(name) {
-            Some(keys) => keys,
-            None => {
-                let keys = self.read_keys(0, &file, rows.clone())?;
-                let size_bytes = keys.size_bytes();
-                stored.context.caches.keep(name, keys, size_bytes)
-            }
+        Ok((file.directory().page_starts[number], self.page_keys(&file, number, may_read)?))
+    }
+
+    pub(crate) fn cached_key_at(&self, position: u32) -> Result<KeyBytes> {
+        self.keys_around(position, true).map(|(first, keys)| keys.get((position - first) as usize).into())
+    }
+
+    /// The positions of the keys in a range, unless they are more than `most`. Without that bound, they go on to the
+    /// end of the last one's page.
+    pub(crate) fn positions_in(
+        &self,
+        range: &KeyRange,
+        most: Option<usize>,
+        may_read: bool,
+    ) -> Result<Option<Range<u32>>> {
+        let file = self.file_or_none(0, may_read)?.ok_or_else(not_cached)?;
+        let directory = file.directory();
+        let (from, to) = (&range.start[..], range.end.as_deref().filter(|end| *end <= &self.meta.max_key[..]));
+        let position = |key: &[u8]| -> Result<u32> {
+            let Some(number) = directory.page_of_key(key) else { return Ok(0) };
+            let (Ok(index) | Err(index)) = self.page_keys(&file, number, may_read)?.search(key);
+            Ok(directory.page_starts[number] + index as u32)
         };
-        Ok(keys.get((position - rows.start) as usize).into())
+        let last_page = directory.page_rows(directory.page_of_key(to.unwrap_or(&self.meta.max_key)).unwrap_or(0));
+        let Some(most) = most else { return Ok(Some(position(from)?..last_page.end)) };
+        let first_page = directory.page_rows(directory.page_of_key(from).unwrap_or(0));
+        if last_page.start.saturating_sub(first_page.end) as usize > most {
+            return Ok(None);
+        }
+        Ok(Some(position(from)?..to.map_or(Ok(self.rows()), position)?).filter(|positions| positions.len() <= most))
     }
 
     /// One row of a page, given that page of the first of `groups`.
@@ -108,7 +141,7 @@ impl Segment {
         groups: &[usize],
         first: Arc<Page>,
         (number, index): (usize, usize),
-        wanted: GroupSet,
+        is_wanted: impl Fn(usize) -> bool,
         may_read: bool,
     ) -> Result<Option<Tuple>> {
         let (def, mut pages): (_, SmallVec<[_; 2]>) = (&*self.def, smallvec![first]);
@@ -119,11 +152,10 @@ impl Segment {
             }
             pages.push(page);
         }
-        let (mut bytes, key) = (Vec::with_capacity(256), pages[0].keys.get(index));
-        bytes.extend_from_slice(key);
+        let (mut cells, key) = (SmallVec::<[_; 32]>::new(), pages[0].keys.get(index));
         for column in 0..def.types.len() {
             let cell = match self.source(column) {
-                _ if !def.groups.holds(wanted, column) => Cell::Null,
+                _ if !is_wanted(column) => Cell::Null,
                 None => Cell::of(&def.initial[column]),
                 Some(own) => {
                     let slot =
@@ -136,8 +168,16 @@ impl Segment {
                     }
                 }
             };
-            tuple::encode(cell, &mut bytes);
+            cells.push(cell);
         }
+        // Each text is far from the others. Touched in a loop this short, they come from memory side by side.
+        let texts =
+            cells.iter().filter_map(|cell| if let Cell::Bytes(text @ [_, ..]) = cell { Some(text) } else { None });
+        let (size_bytes, touched) = texts.fold((key.len(), 0), |sum, text| (sum.0 + text.len(), sum.1 ^ text[0]));
+        std::hint::black_box(touched);
+        let mut bytes = Vec::with_capacity(size_bytes + 10 * cells.len());
+        bytes.extend_from_slice(key);
+        cells.iter().for_each(|&cell| tuple::encode(cell, &mut bytes));
         Ok(Some(Tuple::with_prefix(&bytes, key.len())))
     }
 
@@ -186,7 +226,7 @@ pub(crate) struct Probe<'a> {
     file: Option<GroupFile>,
     bloom: Option<(usize, Arc<Sbbf>)>,
     /// The pages whose keys are in `keys`.
-    pages: std::ops::Range<usize>,
+    pages: Range<usize>,
     keys: Keys,
     place: Place,
 }

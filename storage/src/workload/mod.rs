@@ -24,7 +24,7 @@ const SAVING_INTERVAL: Duration = Duration::from_secs(60);
 /// At least one in this many is sampled: of requests of a shape, of commits, and of gets.
 const RAREST_REQUEST: u32 = 1024;
 const RAREST_COMMIT: u32 = 8;
-const RAREST_GET: u32 = 256;
+const RAREST_GET: u32 = 1024;
 /// A transaction that touches more partitions is spread over all nodes anyway.
 const MOST_PLACES: usize = 64;
 /// A longer place is cut, and then may be taken for the partition before its own.

@@ -77,6 +77,11 @@ impl<'a> Row<'a> {
             Bound::Or(nodes) => self.connect(nodes, true)?,
             Bound::Not(node) => truth(self.condition(node)?.map(|value| !value)),
             Bound::IsNull(node) => truth(Some(self.cell(node)?.is_null())),
+            Bound::In(node, values) => {
+                let cell = self.cell(node)?;
+                let order = |value: &Value| Cell::of(value).compare(cell).unwrap_or(Ordering::Less);
+                truth((!cell.is_null()).then(|| values.binary_search_by(order).is_ok()))
+            }
             Bound::Length(node) => match self.cell(node)? {
                 Cell::Bytes(bytes) => Cell::Int(std::str::from_utf8(bytes).ok()?.chars().count() as i64),
                 _ => Cell::Null,
