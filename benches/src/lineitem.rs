@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use es2::arrow::array::AsArray;
@@ -65,11 +65,7 @@ pub fn memory(setup: &Setup) -> Result<()> {
     ensure!(size_mib >= 10.0 * BUDGET_MIB, "the file is too small");
     println!("Peak resident memory for a file of {size_mib:.0} MiB, with a budget of {BUDGET_MIB} MiB");
     let peak = |what: &str, db: &Path, command: &str, arguments: &[&str]| {
-        let (report, mut time) = (db.join("peak"), Command::new("time"));
-        time.args(["-f", "%M", "-o"]).arg(&report).arg(&setup.es2).arg(command).arg(db.join("es2")).args(arguments);
-        let took =
-            seconds(|| peers::output(time.arg(format!("--memory={BUDGET_MIB}MiB")).stdout(Stdio::null())).map(drop))?;
-        let peak_mib = std::fs::read_to_string(report)?.trim().parse::<f64>()? / 1024.0;
+        let peers::Usage { seconds: took, peak_mib } = peers::usage(setup, db, command, arguments, BUDGET_MIB)?;
         ratio(&format!("{what}: {peak_mib:.0} MiB, {took:.1} s"), peak_mib / BUDGET_MIB, Target::AtMost(2.0));
         anyhow::Ok(())
     };

@@ -2,6 +2,7 @@
 
 mod advisor;
 mod bank;
+mod ch;
 mod freshness;
 mod hdfs;
 mod indexes;
@@ -13,11 +14,13 @@ mod overlay;
 mod peers;
 mod publish;
 mod rows;
+mod scale;
 mod server;
 mod sql;
 mod tpch;
 mod tpcw;
 mod views;
+mod ycsb;
 
 use std::path::PathBuf;
 
@@ -57,6 +60,12 @@ enum Benchmark {
     Recording,
     Publish,
     Spark,
+    Tpcc,
+    Mixed,
+    LongRun,
+    Ycsb,
+    YcsbCold,
+    Scale,
 }
 
 /// Measures es2 beside its peers.
@@ -94,6 +103,18 @@ struct Setup {
     /// An earlier release build of the command, to compare the import of CSV with
     #[arg(long)]
     earlier: Option<PathBuf>,
+    /// The size of CH-benCHmark
+    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(i64).range(1..=1000))]
+    warehouses: i64,
+    /// The least time of each of its measurements
+    #[arg(long, default_value_t = 15)]
+    seconds: u64,
+    /// Those that run it [default: all]
+    #[arg(long, value_delimiter = ',')]
+    systems: Vec<ch::System>,
+    /// Where its chart goes, as SVG
+    #[arg(long)]
+    chart: Option<PathBuf>,
     /// `cargo bench` passes this.
     #[arg(long = "bench", hide = true)]
     _from_cargo: bool,
@@ -139,6 +160,12 @@ fn main() -> Result<()> {
             Benchmark::Recording => advisor::recording(&setup),
             Benchmark::Publish => publish::time(&setup),
             Benchmark::Spark => publish::spark(&setup),
+            Benchmark::Tpcc => ch::tpcc(&setup),
+            Benchmark::Mixed => ch::mixed(&setup),
+            Benchmark::LongRun => ch::long_run(&setup),
+            Benchmark::Ycsb => ycsb::warm(&setup),
+            Benchmark::YcsbCold => ycsb::cold(&setup),
+            Benchmark::Scale => scale::run(&setup),
         }?;
     }
     Ok(())

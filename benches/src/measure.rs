@@ -19,10 +19,25 @@ pub fn medians<const N: usize>(rounds: usize, mut trials: [Trial<'_>; N]) -> Res
             figures.push(trial()?);
         }
     }
-    Ok(figures.map(|mut figures| {
-        figures.sort_by(f64::total_cmp);
-        figures[figures.len() / 2]
-    }))
+    Ok(figures.map(median))
+}
+
+pub fn median(mut figures: Vec<f64>) -> f64 {
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
+}
+
+/// The cores that this process keeps busy while its caller sleeps for a tenth of a second.
+pub fn busy_cores() -> Result<f64> {
+    let ticks = || -> Result<f64> {
+        let status = std::fs::read_to_string("/proc/self/stat")?;
+        let fields = status.rsplit(')').next().unwrap_or_default().split_whitespace();
+        fields.skip(11).take(2).map(|ticks| Ok(ticks.parse::<f64>()?)).sum()
+    };
+    let before = ticks()?;
+    std::thread::sleep(Duration::from_millis(100));
+    // A tick is a hundredth of a second.
+    Ok((ticks()? - before) / 10.0)
 }
 
 pub fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {

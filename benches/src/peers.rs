@@ -1,10 +1,12 @@
 //! How each peer is configured.
 
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use rusqlite::Connection;
+
+use crate::Setup;
 
 /// SQLite with a write-ahead log that is synced at each commit, and room for all the data in memory.
 pub fn sqlite(folder: &Path) -> Result<Connection> {
@@ -32,6 +34,21 @@ pub fn output(command: &mut Command) -> Result<String> {
     let output = command.output().with_context(|| format!("cannot run {command:?}"))?;
     ensure!(output.status.success(), "{command:?} failed: {}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+/// What a run of the command took.
+pub struct Usage {
+    pub seconds: f64,
+    pub peak_mib: f64,
+}
+
+/// Runs one of es2's commands on a database in `folder`, and drops what it prints.
+pub fn usage(setup: &Setup, folder: &Path, command: &str, arguments: &[&str], budget_mib: f64) -> Result<Usage> {
+    let (report, mut time) = (folder.join("peak"), Command::new("time"));
+    time.args(["-f", "%M", "-o"]).arg(&report).arg(&setup.es2).arg(command).arg(folder.join("es2"));
+    time.arg(format!("--memory={budget_mib}MiB")).args(arguments).stdout(Stdio::null());
+    let seconds = crate::measure::seconds(|| output(&mut time).map(drop))?;
+    Ok(Usage { seconds, peak_mib: std::fs::read_to_string(report)?.trim().parse::<f64>()? / 1024.0 })
 }
 
 /// The rows of some statements, a line each.

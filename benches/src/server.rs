@@ -51,10 +51,11 @@ impl Server {
         Ok(stream)
     }
 
-    fn peak_mib(&self) -> Result<f64> {
+    /// A line of its status in `/proc`.
+    pub fn memory_mib(&self, name: &str) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next());
-        Ok(peak.context("the system tells no peak")?.parse::<f64>()? / 1024.0)
+        let size = status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next());
+        Ok(size.context("the system does not tell the memory")?.parse::<f64>()? / 1024.0)
     }
 }
 
@@ -123,7 +124,7 @@ fn crowd(server: &Server) -> Result<()> {
     rlimit::increase_nofile_limit(2 * IDLE_CONNECTIONS as u64)?;
     let _idle = (0..IDLE_CONNECTIONS).map(|_| server.idle_connection()).collect::<Result<Vec<_>>>()?;
     figure("read-write", read_write(&server.url(), "--no-vacuum --client=100 --time=60")?, "/s");
-    let peak_mib = server.peak_mib()?;
+    let peak_mib = server.memory_mib("VmHWM:")?;
     figure("peak resident memory", peak_mib, "MiB");
     ratio("  to the budget", peak_mib / f64::from(SMALL_BUDGET_MIB), Target::AtMost(1.0));
     Ok(())
