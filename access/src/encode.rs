@@ -175,7 +175,7 @@ impl Projection {
                     if column < next {
                         (input, next) = (Decoder(row), 0);
                     }
-                    (next..column).try_for_each(|_| input.cell().map(drop))?;
+                    input.skip(column - next)?;
                     values.push(input.cell()?.to_value(types[column]));
                     next = column + 1;
                 }

@@ -105,7 +105,7 @@ impl IndexDef {
             if column < next {
                 (input, next) = (Decoder(row), 0);
             }
-            (next..column).try_for_each(|_| input.cell().map(drop))?;
+            input.skip(column - next)?;
             let cell: Cell<'_> = input.cell()?;
             key::encode(cell, value);
             (next, has_null) = (column + 1, has_null || cell.is_null());

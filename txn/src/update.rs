@@ -71,7 +71,7 @@ impl Source {
             Type::Decimal { scale, .. } => Decimal::new(units, scale).ok().map(Value::Decimal),
             _ => units.try_into().ok().map(Value::BigInt),
         };
-        (0..column).try_for_each(|_| cells.cell().map(drop))?;
+        cells.skip(column)?;
         let old = match cells.cell()? {
             Cell::Int(units) => units.into(),
             Cell::Wide(units) => units,
@@ -145,7 +145,7 @@ impl Update {
         let (mut old, mut new, mut next) = (Decoder(row), Vec::with_capacity(row.len() + 16), 0);
         for (column, value) in &values {
             let kept = old.0;
-            (next..*column).try_for_each(|_| old.cell().map(drop))?;
+            old.skip(column - next)?;
             new.extend_from_slice(&kept[..kept.len() - old.0.len()]);
             old.cell()?;
             tuple::encode(Cell::of(value), &mut new);

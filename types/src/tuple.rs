@@ -82,6 +82,12 @@ impl<'a> Decoder<'a> {
         })
     }
 
+    /// Passes over some cells.
+    #[inline]
+    pub fn skip(&mut self, cells: usize) -> Result<()> {
+        (0..cells).try_for_each(|_| self.cell().map(drop))
+    }
+
     /// The next number in LEB128.
     #[inline(always)]
     pub fn varint<T: TryFrom<u128>>(&mut self) -> Result<T> {

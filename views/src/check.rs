@@ -64,7 +64,7 @@ fn stored_root(plan: &Plan, group: Option<&Group>, key: &[u8], prefix: &[u8]) ->
         plan.query.aggregation.measures.iter().enumerate().find(is_named).and_then(|(_, measure)| measure.values);
     let (Some(group), Some(column)) = (group, column) else { return Ok(Root::default()) };
     let mut input = Decoder(&group.row);
-    (0..column).try_for_each(|_| input.cell().map(drop))?;
+    input.skip(column)?;
     if let Cell::Bytes(root) = input.cell()? { Root::decode(root) } else { Ok(Root::default()) }
 }
 

@@ -44,7 +44,7 @@ impl Place {
     /// `row` has a tuple of each table.
     pub fn cell(self, row: &[Tuple]) -> Result<Cell<'_>> {
         let mut cells = Decoder(&row[self.table]);
-        (0..self.column).try_for_each(|_| cells.cell().map(drop)).and_then(|()| cells.cell())
+        cells.skip(self.column).and_then(|()| cells.cell())
     }
 }
 

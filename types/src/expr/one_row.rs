@@ -64,7 +64,7 @@ impl<'a> Row<'a> {
         Some(match node {
             Bound::Column(slot) => {
                 let mut cells = Decoder(self.tuple);
-                (0..self.columns[*slot]).try_for_each(|_| cells.cell().map(drop)).and_then(|()| cells.cell()).ok()?
+                cells.skip(self.columns[*slot]).and_then(|()| cells.cell()).ok()?
             }
             Bound::Literal(value, _) => Cell::of(value),
             // Only narrower integers are cast to it.
